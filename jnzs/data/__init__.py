@@ -1,0 +1,1 @@
+"""From logs and experiments to conditioned data matrices."""

@@ -1,0 +1,1 @@
+"""Matrix kernels that run on any JAX backend. This layer knows nothing of games."""

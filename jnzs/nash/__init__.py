@@ -1,0 +1,1 @@
+"""Nash solvers: start, iterate, rescue, certify, differentiate."""

@@ -1,0 +1,1 @@
+"""Problem types: model, costs, noise, solution, and their validation."""
