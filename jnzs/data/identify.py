@@ -1,0 +1,105 @@
+"""The plant that data matrices describe."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jnzs.data.matrices import Data
+from jnzs.linalg.batching import batch_length, flatten_batch, in_blocks, merge_vmap, on_devices
+from jnzs.linalg.layout import Layout, plan
+from jnzs.linalg.least_squares import least_squares
+from jnzs.problem.model import Model
+from jnzs.problem.status import Status, first_failure
+
+System = Model | Data
+
+
+class Identified(NamedTuple):
+    """The least-squares plant. Where `code` is not SUCCESS, its matrices and their derivatives are zero."""
+
+    model: Model
+    code: Int[Array, "*batch"]
+    rank: Int[Array, "*batch"]
+    condition: Float[Array, "*batch"]
+
+
+def as_model(system: System, devices: tuple[jax.Device, ...] = ()) -> tuple[Model, Int[Array, "*batch"]]:
+    """The model of either kind of system, and a `Status` code for each plant."""
+    require_system(system)
+    if isinstance(system, Model):
+        return system, jnp.zeros((), jnp.int32)
+    return identify(system, devices)[:2]
+
+
+def require_system(system: Any) -> None:
+    if not isinstance(system, Model | Data):
+        raise TypeError(f"The system must be a jnzs.Model or jnzs.Data, not {type(system).__name__}.")
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def identify(data: Data, devices: tuple[jax.Device, ...] = ()) -> Identified:
+    """Fit [A, B] and C to the data. This is what the data-based method computes when Γ has least norm."""
+    shape, n = data.batch_shape, data.states
+    leaves = [data.x, *data.u], [data.delta_x, *(data.y or ())]
+    dtype = jnp.result_type(*jax.tree.leaves(leaves))
+    rows = jax.tree.map(lambda leaf: flatten_batch(leaf.astype(dtype), shape, 2), leaves)
+    fitted = _fit(devices, rows) if math.prod(shape) else _fit_rows(Layout("first"), _filled(rows, 0))
+    plant, *report = (x.reshape(*shape, *x.shape[1:]) for x in fitted)
+    A, *B = jnp.split(plant[..., :n, :], np.cumsum([n, *data.inputs[:-1]]), -1)
+    C = None
+    if data.y is not None:
+        C = jnp.split(plant[..., n:, :n], np.cumsum([y.shape[-2] for y in data.y[:-1]], dtype=int), -2)
+    return Identified(Model(A if data.dt is None else A + jnp.eye(n, dtype=dtype), B, C, data.dt), *report)
+
+
+def column_weights(la: Layout, regressors: Array) -> Array:
+    """The row of factors that bring each column to unit length.
+
+    Any right multiple of the data describes the same plant, and an unstable plant's columns span many decades.
+    """
+    largest = jax.lax.stop_gradient(jnp.max(jnp.abs(regressors), la.row, keepdims=True))
+    used = largest > jnp.finfo(regressors.dtype).tiny
+    largest = jnp.where(used, largest, 1)
+    squares = jnp.sum((regressors / largest) ** 2, la.row, keepdims=True)
+    return jnp.where(used, jax.lax.rsqrt(jnp.where(used, squares, 1)) / largest, 0)
+
+
+def _filled(rows: Any, count: int) -> Any:
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape[1:])), rows)
+
+
+def _fit_rows(la: Layout, rows: Any) -> tuple[Array, Array, Array, Array]:
+    regressors, targets = (la.pack(jnp.concatenate(group, 1)) for group in rows)
+    finite = la.all(jnp.isfinite(regressors)) & la.all(jnp.isfinite(targets))
+    weights = column_weights(la, regressors)
+    fit = least_squares(la, regressors * weights, targets * weights)
+    code = first_failure((~finite, Status.NOT_FINITE), (fit.rank < regressors.shape[la.row], Status.NOT_EXCITING))
+    code, rank, condition = map(la.unpack_numbers, (code, fit.rank, fit.condition))
+    return _where_fitted(code, la.unpack(fit.coefficients)), code, rank, condition
+
+
+def _where_fitted(code: Array, matrices: Array) -> Array:
+    return jnp.where((code == 0)[:, None, None], matrices, 0)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _fit(devices: tuple[jax.Device, ...], rows: Any) -> tuple[Array, Array, Array, Array]:
+    def on_one_device(rows: Any) -> Any:
+        la, lanes = plan(rows[0][0].shape[1], batch_length(rows))
+        return in_blocks(lambda chunk: _fit_rows(la, _filled(chunk, batch_length(chunk))), lanes)(rows)
+
+    return merge_vmap(on_devices(on_one_device, devices, 32))(rows)
+
+
+@_fit.defjvp
+def _fit_jvp(devices: tuple[jax.Device, ...], primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
+    result = _fit(devices, *primals)
+    code = result[1]
+    # Data that cannot be fitted become zeros, so that no NaN reaches the derivative of a shared leaf.
+    rows, moves = jax.tree.map(lambda leaf: _where_fitted(code, leaf), (primals[0], tangents[0]))
+    return result, jax.jvp(functools.partial(_fit_rows, Layout("first")), (rows,), (moves,))[1]

@@ -1,0 +1,44 @@
+"""Diagonal scaling that makes a family of Hamiltonian matrices independent of the units they came in."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jnzs.linalg.layout import Layout
+
+_MAX_SWEEPS = 200
+_BALANCED = 2.0  # The largest ratio of a row's weight to its column's that counts as balanced.
+
+
+def balance(la: Layout, A: Array, S: Array, Q: Array) -> tuple[Array, Array]:
+    """A column d and a stack of numbers c that make D⁻¹AD, c_i D⁻¹S_i D⁻¹ and D Q_i D / c_i small together.
+
+    This is Osborne's iteration on [[A, −Σ S_i], [−Σ Q_i, −A']], for all states at once and with half steps.
+    The sum of magnitudes that it lowers is convex in log d and log c, so the result forgets the given units.
+    """
+    n, players = A.shape[la.row], len(Q)
+    rate = la.trace(jnp.abs(A)) / n
+    A, S, Q = jnp.abs(A) * (1 - la.eye(A)), jnp.abs(S) / players, jnp.abs(Q) / players
+
+    def sweep(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        count, d, c, live = carry
+        across, shrink = la.t(d), 1 / d
+        weighed, driven = d * la.sum(Q * across, la.col), shrink * la.sum(S * la.t(shrink), la.col)
+        leaving, entering = d * la.t(la.sum(A * shrink, la.row)), shrink * la.sum(A * across, la.col)
+        q, s = la.sum(weighed), la.sum(driven)
+        typical = rate + (la.sum(jnp.sqrt(leaving * entering)) + la.sum(jnp.sqrt(q) * jnp.sqrt(s), 0)[0]) / n
+        typical = jnp.where(typical > 0, typical, 1)
+        cost = _root_ratio(q, s, n * typical / players)
+        step = _root_ratio(entering + la.sum(driven * cost, 0)[0], leaving + la.sum(weighed / cost, 0)[0], typical)
+        moving = live & (la.max(jnp.maximum(step, 1 / step)) > _BALANCED**0.5)
+        return count + 1, jnp.where(moving, d * jnp.sqrt(step), d), jnp.where(live, cost, c), moving
+
+    start = jnp.int32(0), jnp.ones_like(la.diagonal(A)), la.full(Q, 1), la.full(A, True, bool)
+    _, d, c, _ = jax.lax.while_loop(lambda carry: (carry[0] < _MAX_SWEEPS) & jnp.any(carry[3]), sweep, start)
+    return d, c
+
+
+def _root_ratio(top: Array, bottom: Array, typical: Array) -> Array:
+    """The f for which top / f = bottom · f. Where one side is empty, f brings the other to a typical size."""
+    one_sided = jnp.where(top > 0, top / typical, jnp.where(bottom > 0, typical / bottom, 1))
+    return jnp.where((top > 0) & (bottom > 0), jnp.sqrt(top) / jnp.sqrt(bottom), one_sided)

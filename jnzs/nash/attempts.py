@@ -1,0 +1,129 @@
+"""The default solver's attempts at a game, from quick to thorough. They differ in run-time values only.
+
+| attempt | start                                           | Lyapunov solves | steps                        |
+|---------|-------------------------------------------------|-----------------|------------------------------|
+| QUICK   | the team's gains                                | shallow         | mixed                        |
+| CAREFUL | where QUICK stopped if it came close, or anew   | exact           | mixed                        |
+| DAMPED  | the gains of a team with a definite weight      | exact           | halved, and mixed later on   |
+| beyond  | the gains of teams with pseudo-random weights   | exact           | halved or whole, and mixed   |
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jnzs.linalg.inverse import inverse, is_definite
+from jnzs.linalg.lyapunov import full_depth
+from jnzs.nash.certify import certify, default_aim
+from jnzs.nash.game import Game, Units
+from jnzs.nash.iterate import Effort, iterate
+from jnzs.nash.prepare import normalise, validate
+from jnzs.nash.start import Team, team_start
+from jnzs.problem.status import Status, first_failure
+
+QUICK, CAREFUL, DAMPED, FIRST_RESTART = range(4)
+
+# How good an outcome is. The best one stands, and among equals the earliest.
+FINAL, ROUGH, SETTLED, LOST, UNTRIED = range(5)
+
+
+class Outcome(NamedTuple):
+    """An answer in the user's units, with what its derivative needs."""
+
+    K: Array
+    P: Array
+    code: Array
+    residual: Array
+    steps: Array
+    units: Units
+    shift: Array
+
+
+def attempt(
+    game: Game, number: Array, last: Outcome, K0: Array | None, active: Array, tol: float, restarts: int
+) -> tuple[Outcome, Array]:
+    """Make attempt `number` at the game in each lane, and grade it. `last` is the best outcome so far."""
+    la, dtype = game.la, game.A.dtype
+    invalid = first_failure(((last.code != Status.NOT_FOUND) & (last.steps == 0), last.code), (True, validate(game)))
+    active &= invalid == 0
+    game, units = normalise(game)
+    team, effort = _settings(game, number, restarts, K0 is not None)
+
+    resume = (number == CAREFUL) & (last.residual < 1e-3) & (last.code != Status.DIVERGED)
+    given = (number < FIRST_RESTART) & (K0 is not None)
+    start = team_start(game, team, active & ~resume & ~given)
+    K = jnp.where(resume, last.K / units.of_gains(la), start.K)
+    P = jnp.where(resume, last.P / units.of_values(la), start.P)
+    if K0 is not None:
+        K, P = jnp.where(given, K0 / units.of_gains(la), K), jnp.where(given, 0, P)
+        invalid = first_failure((invalid != 0, invalid), (~la.all(jnp.isfinite(K0)), Status.NOT_FINITE))
+    aim = min(default_aim(dtype), tol / 2)
+    end = iterate(game, K, P, effort, aim, tol, active)
+    verdict = certify(game, units, end.P, end.shift, tol, active)
+
+    quick, solved = number == QUICK, verdict.code == Status.SUCCESS
+    proofs = [
+        (invalid != 0, invalid),
+        (given & end.unstable_start, Status.UNSTABLE_START),
+        (~solved & (number == DAMPED) & end.unstable_start & start.out_of_reach, Status.UNSTABILISABLE),
+    ]
+    if game.players == 1:
+        # Newton's method stays among the stabilising gains whenever a stabilising solution exists.
+        lost = (verdict.code == Status.NOT_FOUND) & end.left_stable_region & ~end.unstable_start
+        proofs.append((lost & (number == DAMPED) & _has_negative_cost(game), Status.NO_SOLUTION))
+    proven = first_failure(*proofs)
+    # A quick attempt cannot tell why it failed. DIVERGED marks one that is not worth resuming.
+    astray = (verdict.code == Status.NOT_FOUND) & (verdict.residual <= tol**0.5)
+    code = first_failure(
+        (proven != 0, proven), (quick & astray, Status.DIVERGED), (quick & ~solved, Status.NOT_FOUND), (True, verdict.code)
+    )
+    grade = jnp.where(
+        (proven != 0) | solved,
+        jnp.where((proven == 0) & quick & (verdict.error > 1e4 * aim), ROUGH, FINAL),
+        jnp.where(quick | (code == Status.NOT_FOUND), LOST, SETTLED),
+    )
+    K, P = verdict.K * units.of_gains(la), end.P * units.of_values(la)
+    shown = (proven == 0) & la.all(jnp.isfinite(K)) & la.all(jnp.isfinite(P)).all(0)
+    code = jnp.where(shown | (code != 0), code, np.int32(Status.INACCURATE))
+    residual = jnp.where(shown & (verdict.residual < jnp.inf), verdict.residual, jnp.inf)
+    steps = end.steps + jnp.where(resume, last.steps, 0)
+    return Outcome(jnp.where(shown, K, 0), jnp.where(shown, P, 0), code, residual, steps, units, end.shift), grade
+
+
+def _has_negative_cost(game: Game) -> Array:
+    """Whether the one player's running cost is clearly negative for some state and input."""
+    la, Q = game.la, game.Q[0]
+    if game.cross is not None:
+        Q = Q - la.congruence(inverse(la, game.R[0]), game.cross[0])
+    allowance = float(jnp.finfo(Q.dtype).eps) ** 0.5 * (la.norm(Q) + la.norm(game.Q[0]))
+    return ~is_definite(la, la.sym(Q) + allowance * la.eye(Q)) & (allowance > 0)
+
+
+def _settings(game: Game, number: Array, restarts: int, given: bool) -> tuple[Team, Effort]:
+    la, dtype, n = game.la, game.A.dtype, game.states
+    full, alone = full_depth(dtype), game.players == 1
+    slight = float(jnp.finfo(dtype).eps) ** 0.5
+    rows = [
+        # depth, damping, plain steps, max steps, ridge, tail
+        (2, 1, 2, 16 if n <= 4 else 24 if la.lanes else 48, slight, 0.1),
+        (full, 1, 1, 60, slight, slight),
+        (full, 1 if alone else 0.5, 1 if given else 8, 150, 1, slight),
+    ]
+    noise = np.zeros((FIRST_RESTART + restarts, 2 * game.players + n))
+    for k in range(restarts):
+        # Seeded per attempt, so that more restarts extend the same sequence. This generator's stream is frozen.
+        random = np.random.RandomState(k)
+        noise[FIRST_RESTART + k] = random.standard_normal(noise.shape[1]) * (2, 4)[k // 2 % 2]
+        rows.append((full, (0.5, 1)[k % 2], 1, 100, 10 ** random.uniform(-4, 0), slight))
+
+    def look_up(table: np.ndarray) -> Array:
+        return la.pack_numbers(jnp.asarray(table, dtype)[la.unpack_numbers(number)])
+
+    depth, damping, plain_steps, max_steps, ridge, tail = look_up(np.array(rows))
+    care, power, uneven = jnp.split(look_up(np.exp(noise)), [game.players, 2 * game.players])
+    ridge = ridge * jnp.squeeze(jnp.swapaxes(jnp.sqrt(uneven), 0, la.row), 0)
+    counts = jax.tree.map(lambda x: x.astype(jnp.int32), (depth, plain_steps, max_steps))
+    return Team(care, power, ridge, tail), Effort(counts[0], damping, *counts[1:])

@@ -1,0 +1,79 @@
+"""The coupled Riccati equations. Every solver, certificate and derivative takes them from here.
+
+With u = −Kx and the closed loop Ac = A − BK, player i's value x'P_i x obeys
+
+    Ac'P_i + P_i Ac + W_i = 0,    or in discrete time    Ac'P_i Ac − P_i + W_i = 0,
+
+where W_i = Q_i + K'R_i K − K'cross_i − cross_i'K, and player i's rows of K make its own equation stationary.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jnzs.linalg.inverse import inverse
+from jnzs.linalg.lyapunov import half_rate
+from jnzs.nash.game import Game
+
+
+class Terms(NamedTuple):
+    """residual = drift + drift' + weight, for each player."""
+
+    residual: Array
+    drift: Array
+    weight: Array
+    closed_loop: Array
+
+
+def closed_loop(game: Game, K: Array) -> Array:
+    return game.A - game.la.mm(game.B, K)
+
+
+def stage_weight(game: Game, K: Array) -> Array:
+    """W: each player's running cost is x'W[i]x. Only its symmetric part counts."""
+    la = game.la
+    pull = la.mm(game.R, K) if game.cross is None else la.mm(game.R, K) - 2 * game.cross
+    return game.Q + la.mm(la.t(pull), K)
+
+
+def curvature(game: Game, P: Array) -> Array:
+    """The m×m matrix that multiplies K in the stationarity conditions. Its diagonal blocks must be definite."""
+    la = game.la
+    if not game.discrete:
+        return game.own_rows(game.R)
+    return game.own_rows(game.R) + la.mm(game.own_rows(la.t(la.mm(P, game.B))), game.B)
+
+
+def gain_map(game: Game) -> Callable[[Array], Array]:
+    """The function P ↦ K that makes every player's own equation stationary."""
+    la = game.la
+    fixed = None if game.discrete else inverse(la, game.own_rows(game.R))
+
+    def gains(P: Array) -> Array:
+        slope = game.own_rows(la.t(la.mm(P, game.B)))
+        if game.discrete:
+            slope = la.mm(slope, game.A)
+        if game.cross is not None:
+            slope = slope + game.own_rows(game.cross)
+        return la.mm(inverse(la, curvature(game, P)) if fixed is None else fixed, slope)
+
+    return gains
+
+
+def terms(game: Game, K: Array, P: Array) -> Terms:
+    """The residual of P as the value of the gains K. With K = gain_map(game)(P), it is the Riccati residual."""
+    la, loop = game.la, closed_loop(game, K)
+    drift, weight = half_rate(la, loop, P, game.discrete), stage_weight(game, K)
+    return Terms(la.sym(2 * drift + weight), drift, weight, loop)
+
+
+def relative_residual(game: Game, parts: Terms, scale: Array | None = None) -> Array:
+    """max_i ‖residual_i‖ / (2‖drift_i‖ + ‖weight_i‖), after multiplying the entries by `scale`."""
+    la = game.la
+    weight = parts.weight if game.cross is None else la.sym(parts.weight)
+    residual, drift, weight = (la.norm(x if scale is None else x * scale) for x in (parts.residual, parts.drift, weight))
+    size = 2 * drift + weight
+    # An overflow in the denominator must not pass for a small residual.
+    return jnp.max(jnp.where(size < jnp.inf, residual / jnp.where(size > 0, size, 1), jnp.inf), 0)

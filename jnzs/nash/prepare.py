@@ -1,0 +1,58 @@
+"""Check a game's values and bring it to its natural units."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jnzs.linalg.balance import balance
+from jnzs.linalg.inverse import inverse, is_definite
+from jnzs.linalg.layout import Layout
+from jnzs.nash.game import Game, Units
+from jnzs.problem.status import Status, first_failure
+
+
+def is_symmetric(la: Layout, matrix: Array) -> Array:
+    """Whether each entry matches its mirror image, relative to the sizes in its own row and column."""
+    eps, size = float(jnp.finfo(matrix.dtype).eps), jnp.abs(matrix)
+    root = jnp.sqrt(la.diagonal(size))
+    return la.all(jnp.abs(matrix - la.t(matrix)) <= eps**0.5 * (size + root * la.t(root)) + 100 * eps * la.max(size))
+
+
+def own_weights(game: Game) -> Array:
+    """The block diagonal matrix of the R_ii."""
+    return jnp.where(game.same_owner, game.own_rows(game.R), 0)
+
+
+def validate(game: Game) -> Array:
+    """The `Status` code of the game's values, per lane."""
+    la = game.la
+    finite = la.all(jnp.isfinite(game.A)) & la.all(jnp.isfinite(game.B))
+    for stack in (game.Q, game.R, game.cross):
+        finite &= True if stack is None else la.all(jnp.isfinite(stack)).all(0)
+    checks = [
+        (~finite, Status.NOT_FINITE),
+        (~(is_symmetric(la, game.Q) & is_symmetric(la, game.R)).all(0), Status.NOT_SYMMETRIC),
+        (~is_definite(la, own_weights(game)), Status.NOT_POSITIVE_DEFINITE),
+    ]
+    if game.inputs_coupled and not game.discrete:
+        coupling = la.mm(inverse(la, own_weights(game)), game.own_rows(game.R))
+        root = jnp.sqrt(la.diagonal(own_weights(game)))
+        growth = la.norm(inverse(la, coupling * root / la.t(root)))
+        checks.append((~(growth < jnp.finfo(growth.dtype).eps ** -0.75), Status.SINGULAR_COUPLING))
+    return first_failure(*checks)
+
+
+def authority(game: Game) -> Array:
+    """S_i = B_i R_ii⁻¹ B_i', per player."""
+    la = game.la
+    return la.mm(game.B, game.owns * la.mm(inverse(la, own_weights(game)), la.t(game.B)))
+
+
+def normalise(game: Game) -> tuple[Game, Units]:
+    """The same game with balanced states and costs, and with ones on the diagonal of each R_ii."""
+    la = game.la
+    state, cost = balance(la, game.A - la.eye(game.A) if game.discrete else game.A, authority(game), game.Q)
+    units = Units(state, jnp.sqrt(game.own_rows(cost / la.diagonal(game.R))), cost)
+    scaled = game.in_units(units)
+    return dataclasses.replace(scaled, R=la.sym(scaled.R)), units
