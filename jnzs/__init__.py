@@ -1,5 +1,6 @@
 """Feedback Nash equilibria of linear-quadratic games, from a model or from data."""
 
+from jnzs import examples
 from jnzs.data.matrices import Data
 from jnzs.nash.solve import solve, solve_batch
 from jnzs.nash.solvers import Auto
@@ -19,6 +20,14 @@ __all__ = [
     "Solution",
     "SolveError",
     "Status",
+    "examples",
     "solve",
     "solve_batch",
 ]
+
+from jnzs.data import *  # noqa
+from jnzs.design import *  # noqa
+from jnzs.dynamics import *  # noqa
+from jnzs.ensemble import *  # noqa
+from jnzs.files import *  # noqa
+from jnzs.inference import *  # noqa

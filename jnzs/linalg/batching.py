@@ -56,7 +56,9 @@ def in_blocks(kernel: Kernel, largest: int) -> Kernel:
         once = jax.jit(kernel)  # Traced for its shapes, and then reused.
 
         def block(start: Any) -> PyTree:
-            return once(jax.tree.map(lambda x: x if len(x) == 1 else jax.lax.dynamic_slice_in_dim(x, start, size), batch))
+            return once(
+                jax.tree.map(lambda x: x if len(x) == 1 else jax.lax.dynamic_slice_in_dim(x, start, size), batch)
+            )
 
         def fill(k: Array, results: PyTree) -> PyTree:
             start = jnp.minimum(k * size, count - size)

@@ -78,7 +78,10 @@ def attempt(
     # A quick attempt cannot tell why it failed. DIVERGED marks one that is not worth resuming.
     astray = (verdict.code == Status.NOT_FOUND) & (verdict.residual <= tol**0.5)
     code = first_failure(
-        (proven != 0, proven), (quick & astray, Status.DIVERGED), (quick & ~solved, Status.NOT_FOUND), (True, verdict.code)
+        (proven != 0, proven),
+        (quick & astray, Status.DIVERGED),
+        (quick & ~solved, Status.NOT_FOUND),
+        (True, verdict.code),
     )
     grade = jnp.where(
         (proven != 0) | solved,

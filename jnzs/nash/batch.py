@@ -65,7 +65,9 @@ def solve_games(
     batch = jax.tree.map(flat, (Model(model.A, model.B, dt=model.dt), costs, code, K0, data))
     answers, _ = _solve(options, _Batch(*batch))
     count = math.prod(shape)
-    return jax.tree.map(lambda x: jnp.broadcast_to(x[:count], (count, *x.shape[1:])).reshape(shape + x.shape[1:]), answers)
+    return jax.tree.map(
+        lambda x: jnp.broadcast_to(x[:count], (count, *x.shape[1:])).reshape(shape + x.shape[1:]), answers
+    )
 
 
 @functools.cache

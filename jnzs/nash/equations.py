@@ -73,7 +73,9 @@ def relative_residual(game: Game, parts: Terms, scale: Array | None = None) -> A
     """max_i ‖residual_i‖ / (2‖drift_i‖ + ‖weight_i‖), after multiplying the entries by `scale`."""
     la = game.la
     weight = parts.weight if game.cross is None else la.sym(parts.weight)
-    residual, drift, weight = (la.norm(x if scale is None else x * scale) for x in (parts.residual, parts.drift, weight))
+    residual, drift, weight = (
+        la.norm(x if scale is None else x * scale) for x in (parts.residual, parts.drift, weight)
+    )
     size = 2 * drift + weight
     # An overflow in the denominator must not pass for a small residual.
     return jnp.max(jnp.where(size < jnp.inf, residual / jnp.where(size > 0, size, 1), jnp.inf), 0)

@@ -100,7 +100,9 @@ def check_problem(system: System, costs: Costs) -> tuple[int, ...]:
     if system.players != costs.players:
         raise ValueError(f"The system has {system.players} players, but the costs have {costs.players}.")
     n = system.states
-    plant, drives = (("A", system.A), ("B", system.B)) if isinstance(system, Model) else (("x", system.x), ("u", system.u))
+    plant, drives = (
+        (("A", system.A), ("B", system.B)) if isinstance(system, Model) else (("x", system.x), ("u", system.u))
+    )
     require_shape("Q[0]", costs.Q[0], (n, n), f"{plant[0]} has shape {plant[1].shape}")
     for i, m in enumerate(system.inputs):
         require_shape(f"R[{i}][{i}]", costs.R[i][i], (m, m), f"{drives[0]}[{i}] has shape {drives[1][i].shape}")

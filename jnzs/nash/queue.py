@@ -76,7 +76,9 @@ def solve_block(games: Game, code: Array, K0: Array | None, tol: float, restarts
         )
 
     zero, ranks = jnp.int32(0), jnp.full(count, (UNTRIED + 1) * attempts, jnp.int32)
-    start = _Queue(zero, zero, jnp.arange(count, dtype=jnp.int32), jnp.int32(count), zero, ranks, _untried(games, code, count))
+    start = _Queue(
+        zero, zero, jnp.arange(count, dtype=jnp.int32), jnp.int32(count), zero, ranks, _untried(games, code, count)
+    )
     best = jax.lax.while_loop(lambda queue: (queue.waiting > 0) & (queue.wave < len(edges) - 1), work, start).best
     return best._replace(code=jnp.where(best.code == Status.DIVERGED, np.int32(Status.NOT_FOUND), best.code))
 
@@ -89,4 +91,6 @@ def _untried(games: Game, code: Array, count: int) -> Outcome:
 
     code = jnp.broadcast_to(jnp.where(code == 0, np.int32(Status.NOT_FOUND), code)[:, None, None], (count, 1, 1))
     units = Units(filled(1, n, 1), filled(1, m, 1), filled(1, players, 1, 1))
-    return Outcome(filled(0, m, n), filled(0, players, n, n), code, filled(np.inf, 1, 1), 0 * code, units, filled(1, 1, 1))
+    return Outcome(
+        filled(0, m, n), filled(0, players, n, n), code, filled(np.inf, 1, 1), 0 * code, units, filled(1, 1, 1)
+    )

@@ -22,9 +22,7 @@ from jnzs.problem.status import Result, SolveError, Status, raise_on_status
 _DEFAULT = Auto()
 
 
-def solve(
-    system: System, costs: Costs, solver: Solver | None = None, K0: Any = None, throw: bool = True
-) -> Solution:
+def solve(system: System, costs: Costs, solver: Solver | None = None, K0: Any = None, throw: bool = True) -> Solution:
     """Find a feedback Nash equilibrium u_i = −K[i] x of one game.
 
     Args:
@@ -108,7 +106,9 @@ def _solve(
         elif (codes := np.asarray(answers.code)).any():
             raise _failure(codes, system, costs, K0)
     if shape:
-        costs = jax.tree.map(lambda x: jnp.broadcast_to(x, shape + (() if x is costs.discount else x.shape[-2:])), costs)
+        costs = jax.tree.map(
+            lambda x: jnp.broadcast_to(x, shape + (() if x is costs.discount else x.shape[-2:])), costs
+        )
     result = Result(answers.code)
     return Solution(answers.K, answers.P, result, answers.residual, answers.steps, costs, system.dt, answers.history)
 
@@ -118,4 +118,6 @@ def _failure(codes: np.ndarray, system: System, costs: Costs, K0: tuple[Array, .
         return SolveError(explain(Status(int(codes)), system, costs, K0), Status(int(codes)))
     first = np.argwhere(codes)[0]
     status = Status(int(codes[tuple(first)]))
-    return SolveError(f"{np.count_nonzero(codes)} of {codes.size} games failed. Game {first.tolist()}: {status.message}", status)
+    return SolveError(
+        f"{np.count_nonzero(codes)} of {codes.size} games failed. Game {first.tolist()}: {status.message}", status
+    )

@@ -29,7 +29,11 @@ def as_array(name: str, value: Any) -> Array:
     """A real floating-point array of at least single precision."""
     if value is None:
         raise ValueError(f"{name} is None, but it must hold numbers.")
-    if isinstance(value, np.ndarray | np.generic) and value.dtype == np.float64 and not jax.config.read("jax_enable_x64"):
+    if (
+        isinstance(value, np.ndarray | np.generic)
+        and value.dtype == np.float64
+        and not jax.config.read("jax_enable_x64")
+    ):
         warn_of_truncation()
     try:
         if not isinstance(value, jax.Array):

@@ -1,0 +1,1 @@
+"""Choosing costs: tuning, inverse games and cooperation."""

@@ -1,0 +1,1 @@
+"""Error bars on gains found from noisy data."""
