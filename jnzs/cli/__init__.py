@@ -1,0 +1,73 @@
+"""The command line: what all commands share."""
+
+import importlib
+import importlib.util
+import warnings
+from pathlib import Path
+from typing import Any
+
+import click
+import jax
+
+from jnzs import __version__
+from jnzs.cli.cache import use_cache
+from jnzs.problem.status import SolveError
+
+_COMMANDS = ("demo", "ensemble", "excite", "simulate", "solve")
+
+
+class _Group(click.Group):
+    """Gives each failure and warning one short message on standard error."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return [name for name in _COMMANDS if importlib.util.find_spec(f"jnzs.cli.{name}")]
+
+    def get_command(self, ctx: click.Context, name: str) -> click.Command | None:
+        return getattr(importlib.import_module(f"jnzs.cli.{name}"), name) if name in self.list_commands(ctx) else None
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
+            try:
+                return super().invoke(ctx)
+            except (click.ClickException, click.Abort, click.exceptions.Exit, BrokenPipeError):
+                raise
+            except Exception as error:
+                if ctx.params["debug"]:
+                    raise
+                raise click.ClickException(describe(error)) from None
+
+
+def describe(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename is not None:
+        return f"{error.filename}: {error.strerror}."
+    if isinstance(error, MemoryError):
+        return "The computation ran out of memory."
+    if isinstance(error, ValueError | SolveError | OSError):
+        return str(error)
+    first_line = str(error).strip().partition("\n")[0]
+    return f"{type(error).__name__}: {first_line} (jnzs --debug COMMAND shows the traceback)"
+
+
+@click.group(cls=_Group, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(__version__, prog_name="jnzs")
+@click.option(
+    "--cache/--no-cache",
+    default=True,
+    envvar="JNZS_CACHE",
+    show_envvar=True,
+    help="Keep compiled programs, so that repeat runs start sooner. On by default.",
+)
+@click.option(
+    "--cache-dir",
+    type=click.Path(path_type=Path, readable=False),
+    envvar="JNZS_CACHE_DIR",
+    show_envvar=True,
+    help="Where to keep them. By default, jnzs in your cache folder.",
+)
+@click.option("--debug", is_flag=True, help="Show the traceback of a failure.")
+def main(cache: bool, cache_dir: Path | None, debug: bool) -> None:
+    """Feedback Nash equilibria of linear-quadratic games, from a model or from logged data."""
+    # Settings only: the backend must not start here, because `ensemble` chooses the number of CPU devices.
+    jax.config.update("jax_enable_x64", True)
+    use_cache(cache, cache_dir)
