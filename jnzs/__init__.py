@@ -2,6 +2,9 @@
 
 from jnzs import examples
 from jnzs.data.matrices import Data
+from jnzs.nash.equilibria import equilibria
+from jnzs.nash.gap import nash_gap
+from jnzs.nash.paper import DataIteration, LyapunovIteration
 from jnzs.nash.solve import solve, solve_batch
 from jnzs.nash.solvers import Auto
 from jnzs.problem.costs import Costs
@@ -15,12 +18,16 @@ __all__ = [
     "Auto",
     "Costs",
     "Data",
+    "DataIteration",
+    "LyapunovIteration",
     "Model",
     "Result",
     "Solution",
     "SolveError",
     "Status",
+    "equilibria",
     "examples",
+    "nash_gap",
     "solve",
     "solve_batch",
 ]

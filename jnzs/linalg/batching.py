@@ -15,6 +15,8 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PyTree
 
+from jnzs.linalg.layout import Layout, plan
+
 Kernel = Callable[[PyTree], PyTree]
 
 
@@ -28,6 +30,10 @@ def flatten_batch(leaf: Array, shape: tuple[int, ...], rank: int) -> Array:
     if math.prod(own) == 1:
         return leaf.reshape(1, *core)
     return jnp.broadcast_to(leaf, (*shape, *core)).reshape(math.prod(shape), *core)
+
+
+def unshared(batch: PyTree, count: int) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape[1:])), batch)
 
 
 def take(batch: PyTree, index: Array) -> PyTree:
@@ -67,6 +73,16 @@ def in_blocks(kernel: Kernel, largest: int) -> Kernel:
 
         empty = jax.tree.map(lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype), jax.eval_shape(block, 0))
         return jax.lax.fori_loop(0, -(-count // size), fill, empty)
+
+    return run
+
+
+def in_chunks(kernel: Callable[[Layout, PyTree], PyTree], size: int) -> Kernel:
+    """Give `kernel` the layout for matrices of this size, and a chunk of problems with no shared leaves."""
+
+    def run(batch: PyTree) -> PyTree:
+        la, lanes = plan(size, batch_length(batch))
+        return in_blocks(lambda chunk: kernel(la, unshared(chunk, batch_length(chunk))), lanes)(batch)
 
     return run
 

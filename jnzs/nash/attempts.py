@@ -8,8 +8,6 @@
 | beyond  | the gains of teams with pseudo-random weights   | exact           | halved or whole, and mixed   |
 """
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,8 +16,9 @@ from jaxtyping import Array
 from jnzs.linalg.inverse import inverse, is_definite
 from jnzs.linalg.lyapunov import full_depth
 from jnzs.nash.certify import certify, default_aim
-from jnzs.nash.game import Game, Units
+from jnzs.nash.game import Game
 from jnzs.nash.iterate import Effort, iterate
+from jnzs.nash.outcome import Outcome
 from jnzs.nash.prepare import normalise, validate
 from jnzs.nash.start import Team, team_start
 from jnzs.problem.status import Status, first_failure
@@ -30,24 +29,14 @@ QUICK, CAREFUL, DAMPED, FIRST_RESTART = range(4)
 FINAL, ROUGH, SETTLED, LOST, UNTRIED = range(5)
 
 
-class Outcome(NamedTuple):
-    """An answer in the user's units, with what its derivative needs."""
-
-    K: Array
-    P: Array
-    code: Array
-    residual: Array
-    steps: Array
-    units: Units
-    shift: Array
-
-
 def attempt(
     game: Game, number: Array, last: Outcome, K0: Array | None, active: Array, tol: float, restarts: int
 ) -> tuple[Outcome, Array]:
     """Make attempt `number` at the game in each lane, and grade it. `last` is the best outcome so far."""
     la, dtype = game.la, game.A.dtype
-    invalid = first_failure(((last.code != Status.NOT_FOUND) & (last.steps == 0), last.code), (True, validate(game)))
+    invalid = first_failure(
+        ((last.code != Status.NOT_FOUND) & (last.steps == 0), last.code), (True, validate(game, K0))
+    )
     active &= invalid == 0
     game, units = normalise(game)
     team, effort = _settings(game, number, restarts, K0 is not None)
@@ -59,7 +48,6 @@ def attempt(
     P = jnp.where(resume, last.P / units.of_values(la), start.P)
     if K0 is not None:
         K, P = jnp.where(given, K0 / units.of_gains(la), K), jnp.where(given, 0, P)
-        invalid = first_failure((invalid != 0, invalid), (~la.all(jnp.isfinite(K0)), Status.NOT_FINITE))
     aim = min(default_aim(dtype), tol / 2)
     end = iterate(game, K, P, effort, aim, tol, active)
     verdict = certify(game, units, end.P, end.shift, tol, active)
@@ -88,12 +76,9 @@ def attempt(
         jnp.where((proven == 0) & quick & (verdict.error > 1e4 * aim), ROUGH, FINAL),
         jnp.where(quick | (code == Status.NOT_FOUND), LOST, SETTLED),
     )
-    K, P = verdict.K * units.of_gains(la), end.P * units.of_values(la)
-    shown = (proven == 0) & la.all(jnp.isfinite(K)) & la.all(jnp.isfinite(P)).all(0)
-    code = jnp.where(shown | (code != 0), code, np.int32(Status.INACCURATE))
-    residual = jnp.where(shown & (verdict.residual < jnp.inf), verdict.residual, jnp.inf)
     steps = end.steps + jnp.where(resume, last.steps, 0)
-    return Outcome(jnp.where(shown, K, 0), jnp.where(shown, P, 0), code, residual, steps, units, end.shift), grade
+    outcome = Outcome(verdict.K, end.P, code, verdict.residual, steps, units, end.shift)
+    return outcome.for_user(la, proven == 0), grade
 
 
 def _has_negative_cost(game: Game) -> Array:

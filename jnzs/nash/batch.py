@@ -13,9 +13,9 @@ from jaxtyping import Array
 from jnzs.data.identify import System, as_model
 from jnzs.data.matrices import Data
 from jnzs.linalg.batching import flatten_batch, in_blocks, merge_vmap, on_devices
-from jnzs.nash.attempts import Outcome
 from jnzs.nash.derivative import tangents
 from jnzs.nash.game import join, split_gains, stack_game
+from jnzs.nash.outcome import Outcome
 from jnzs.nash.solvers import Block, Solver
 from jnzs.problem.costs import Costs
 from jnzs.problem.model import Model
@@ -36,7 +36,7 @@ class _Batch(NamedTuple):
     costs: Costs
     code: Array
     K0: tuple[Array, ...] | None
-    data: Data | None
+    data: tuple[Array, Array, Array] | None
 
 
 class Answers(NamedTuple):
@@ -54,7 +54,10 @@ def solve_games(
 ) -> Answers:
     """Solve games whose batch axes broadcast to `shape`."""
     model, code = as_model(system, options.devices)
-    data = system if getattr(options.solver, "_needs_data", False) else None
+    data = None
+    if isinstance(system, Data) and options.solver._needs_data:
+        decay = 0 if costs.discount is None else costs.discount[..., None, None] / 2 * system.x
+        data = system.delta_x - decay, system.x, join(system.u, -2)
 
     def flat(leaf: Array) -> Array:
         rank = 0 if leaf is costs.discount or leaf is code else 2
@@ -75,7 +78,8 @@ def _kernel(solver: Solver, devices: tuple[jax.Device, ...]) -> Callable[[_Batch
     def block(batch: _Batch) -> tuple[Answers, Any]:
         games = stack_game(batch.model, batch.costs)
         K0 = None if batch.K0 is None else join(batch.K0, -2).astype(games.A.dtype)
-        outcome, history = solver._run(Block(games, batch.code, K0, batch.data))
+        data = jax.tree.map(lambda x: x.astype(games.A.dtype), batch.data)
+        outcome, history = solver._run(Block(games, batch.code, K0, data))
         numbers = (x[:, 0, 0] for x in (outcome.code, outcome.residual, outcome.steps))
         K, P = split_gains(outcome.K, games.inputs), jnp.unstack(outcome.P, axis=1)
         return Answers(K, P, *numbers, history), (outcome.units, outcome.shift)  # type: ignore[call-arg]

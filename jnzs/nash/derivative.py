@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jnzs.linalg.batching import batch_length, in_blocks, merge_vmap, on_devices
+from jnzs.linalg.batching import in_chunks, merge_vmap, on_devices
 from jnzs.linalg.krylov import minimise_residual, stack_dot
 from jnzs.linalg.layout import Layout, plan
 from jnzs.linalg.lyapunov import double, full_depth, stein_form
-from jnzs.nash.attempts import Outcome
 from jnzs.nash.equations import closed_loop, gain_map, terms
 from jnzs.nash.game import Game
+from jnzs.nash.outcome import Outcome
 from jnzs.problem.status import raise_if
 
 SINGULAR = (
@@ -75,18 +75,11 @@ def _equations(game: Game, P: Array) -> Array:
 
 @functools.cache
 def _linear_solver(transposed: bool, devices: tuple[jax.Device, ...]) -> Callable[[Any], tuple[Array, Array]]:
-    def on_one_device(batch: Any) -> tuple[Array, Array]:
-        la, lanes = plan(batch[0].states, batch_length(batch))
+    def chunk(la: Layout, batch: Any) -> tuple[Array, Array]:
+        x, singular = _solve_linearised(batch[0].packed(la), *map(la.pack, batch[1:]), transposed=transposed)
+        return la.unpack(x), la.unpack(singular)
 
-        def chunk(batch: Any) -> tuple[Array, Array]:
-            count = batch_length(batch)
-            games, *arrays = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape[1:])), batch)
-            x, singular = _solve_linearised(games.packed(la), *map(la.pack, arrays), transposed=transposed)
-            return la.unpack(x), la.unpack(singular)
-
-        return in_blocks(chunk, lanes)(batch)
-
-    return merge_vmap(jax.jit(on_devices(on_one_device, devices, 32)))
+    return merge_vmap(jax.jit(lambda batch: on_devices(in_chunks(chunk, batch[0].states), devices, 32)(batch)))
 
 
 def _solve_linearised(

@@ -24,10 +24,11 @@ def own_weights(game: Game) -> Array:
     return jnp.where(game.same_owner, game.own_rows(game.R), 0)
 
 
-def validate(game: Game) -> Array:
-    """The `Status` code of the game's values, per lane."""
+def validate(game: Game, K: Array | None = None) -> Array:
+    """The `Status` code of the game's values, and of a user's gains K, per lane."""
     la = game.la
     finite = la.all(jnp.isfinite(game.A)) & la.all(jnp.isfinite(game.B))
+    finite &= True if K is None else la.all(jnp.isfinite(K))
     for stack in (game.Q, game.R, game.cross):
         finite &= True if stack is None else la.all(jnp.isfinite(stack)).all(0)
     checks = [

@@ -9,8 +9,9 @@ from jaxtyping import Array
 
 from jnzs.linalg.batching import batch_length, take
 from jnzs.linalg.layout import plan
-from jnzs.nash.attempts import CAREFUL, FINAL, FIRST_RESTART, QUICK, SETTLED, UNTRIED, Outcome, attempt
+from jnzs.nash.attempts import CAREFUL, FINAL, FIRST_RESTART, QUICK, SETTLED, UNTRIED, attempt
 from jnzs.nash.game import Game, Units
+from jnzs.nash.outcome import Outcome
 from jnzs.problem.status import Status
 
 

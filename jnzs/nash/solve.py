@@ -77,7 +77,7 @@ def _check(system: System, costs: Costs, solver: Any, K0: Any) -> tuple[tuple[in
     shape = check_problem(system, costs)
     if solver is not None and not isinstance(solver, Solver):
         raise TypeError(f"solver must be an instance such as jnzs.Auto() or jnzs.LyapunovIteration(), not {solver!r}.")
-    if getattr(solver, "_needs_data", False):
+    if solver is not None and solver._needs_data:
         if not isinstance(system, Data):
             raise TypeError("DataIteration works on Data only. For a Model, use LyapunovIteration or the default.")
         if system.dt is not None or costs.cross is not None or costs.input_cross is not None:

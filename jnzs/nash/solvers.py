@@ -1,16 +1,15 @@
 """The solver objects that `solve` accepts."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 from jaxtyping import Array
 
-from jnzs.data.matrices import Data
-from jnzs.nash.attempts import Outcome
 from jnzs.nash.certify import default_tolerance
 from jnzs.nash.game import Game
+from jnzs.nash.outcome import Outcome
 from jnzs.nash.queue import solve_block
 
 
@@ -20,13 +19,14 @@ class Block(NamedTuple):
     games: Game
     code: Array
     K0: Array | None
-    data: Data | None
+    data: tuple[Array, Array, Array] | None  # delta_x less the discount, x and u, for a solver that asks for them.
 
 
 class Solver(eqx.Module):
     """What all solvers share. Every field is static, so a solver may be an argument of a function under `jit`."""
 
     tol: eqx.AbstractVar[float | None]
+    _needs_data: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         if self.tol is not None and not (isinstance(self.tol, float) and 0 < self.tol < 1):

@@ -23,6 +23,7 @@ class Team(NamedTuple):
 class Start(NamedTuple):
     K: Array
     P: Array
+    Q: Array  # The state weight that the team was given.
     out_of_reach: Array  # The team's cost grew without bound in a direction that no input moves.
 
 
@@ -41,4 +42,4 @@ def team_start(game: Game, team: Team, active: ArrayLike = True) -> Start:
     if game.discrete:
         K = la.mm(inverse(la, la.eye(K) + la.mm(K, game.B)), la.mm(K, game.A))
     out_of_reach = jnp.abs(la.sum(S * P)) <= eps**0.6 * la.norm(S) * la.norm(P)
-    return Start(K, team.power * P, out_of_reach)
+    return Start(K, team.power * P, Q, out_of_reach)

@@ -1,16 +1,29 @@
 """What a solve returns."""
 
 import textwrap
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jnzs.problem.arrays import is_traced
+from jnzs.problem.arrays import as_array, is_traced
 from jnzs.problem.costs import Costs
 from jnzs.problem.status import Result, Status
+
+
+def cost_from(P: Sequence[Array], x0: Any) -> Float[Array, "*batch players"]:
+    """x0'P[i]x0 for each player, or tr P[i] if x0 is None."""
+    stack = jnp.stack(P, -3)
+    if x0 is None:
+        return jnp.trace(stack, axis1=-2, axis2=-1)
+    state = jnp.atleast_1d(as_array("x0", x0))
+    if state.shape[-1] != stack.shape[-1]:
+        raise ValueError(f"x0 has shape {state.shape}, but needs shape {stack.shape[-1:]}: one entry per state.")
+    return jnp.sum(state[..., None, :, None] * stack * state[..., None, None, :], (-2, -1))
 
 
 class Solution(eqx.Module):
@@ -43,6 +56,10 @@ class Solution(eqx.Module):
     def success(self) -> Bool[Array, "*batch"]:
         """Whether the closed loop is stable and the residual within tolerance, both checked on this answer."""
         return self.result == Status.SUCCESS
+
+    def cost(self, x0: Any = None) -> Float[Array, "*batch players"]:
+        """Each player's cost x0'P[i]x0. By default it is the mean over initial states of unit covariance, tr P[i]."""
+        return cost_from(self.P, x0)
 
     def __getitem__(self, index: Any) -> "Solution":
         batch = self.residual.shape

@@ -1,0 +1,48 @@
+"""Every candidate equilibrium of a game with one state, where the Riccati equations are polynomials."""
+
+import jax
+import numpy as np
+
+from jnzs.linalg.homotopy import all_roots
+from jnzs.nash.game import Game
+
+_MAX_PATHS = 4096
+
+
+def can_enumerate(game: Game) -> bool:
+    return game.states == 1 and (3 if game.discrete else 2) ** game.players <= _MAX_PATHS
+
+
+def scalar_candidates(game: Game) -> tuple[np.ndarray, bool]:
+    """The gains of all real, stabilising solutions, and whether they are known to be all. `game` is in natural units.
+
+    Let λ be the closed loop, and y_i = P_i in continuous time or λP_i in discrete time. The gains, and with them λ,
+    are affine in y, and so each player's equation is a quadratic or a cubic in z = (1, y).
+    """
+    game = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), game)
+    a, b, owns, players = game.A.item(), game.B[0], game.owns[..., 0], game.players
+    cross = np.zeros(owns.shape) if game.cross is None else game.cross[..., 0]
+    # The unit of y makes the largest gain about as large as the plant's rates.
+    rate = max(abs(a), np.sqrt(np.abs(game.Q).max() * (b @ b)), np.abs(cross @ b).max()) or 1.0
+    unit = rate / (b @ b or 1.0)
+    one, y = np.eye(players + 1)[0], unit * np.eye(players + 1)[1:]
+    slopes = np.outer((owns * cross).sum(0), one) + (owns * b).T @ y
+    gains = np.linalg.solve((game.owns * game.R).sum(0), slopes)
+    loop = a * one - b @ gains
+    weight = game.Q * np.outer(one, one) + gains.T @ game.R @ gains - 2 * (cross @ gains)[..., None] * one
+    if game.discrete:
+        forms = y[..., None, None] * (np.outer(loop, loop) - np.outer(one, one)) + weight[..., None] * loop
+    else:
+        forms = 2 * y[..., None] * loop + weight
+
+    roots = all_roots(forms)
+    for seed in 1, 2:
+        roots = roots if roots.complete else all_roots(forms, seed)
+    finite = np.abs(roots.points[:, 0]) > 1e-9
+    z, regular = roots.points[finite] / roots.points[finite, :1], roots.regular[finite]
+    real = np.abs(z.imag).max(1) < np.where(regular, 1e-7, 1e-3) * np.abs(z).max(1)
+    margin = 1 - np.abs(z.real @ loop) if game.discrete else -(z.real @ loop) / rate
+    keep = real & (margin > 0)
+    # A multiple root may be one of a continuum. Those on the stability boundary or far out are no equilibria.
+    doubtful = keep & ~regular & (margin > 1e-4) & (np.abs(z).max(1) < 1e3)
+    return (z.real[keep] @ gains.T)[..., None], roots.complete and not doubtful.any()
