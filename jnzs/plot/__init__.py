@@ -1,1 +1,7 @@
 """Plots. Each takes and returns Matplotlib axes."""
+
+from jnzs.plot.history import convergence
+from jnzs.plot.pareto import pareto_front
+from jnzs.plot.paths import estimates, inputs, states
+
+__all__ = ["convergence", "estimates", "inputs", "pareto_front", "states"]

@@ -1,0 +1,242 @@
+"""The observer scheme's equations: the second moments of z = (x, x − x̂_1, …, x − x̂_N), and the gains they set."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jnzs.dynamics.transition import Loop
+from jnzs.linalg import march
+from jnzs.linalg.inverse import inverse
+from jnzs.linalg.layout import SINGLE
+from jnzs.linalg.lyapunov import solve_lyapunov
+from jnzs.nash.equations import stage_weight
+from jnzs.nash.game import Game, join, stack_game
+from jnzs.problem.costs import Costs
+from jnzs.problem.model import Model
+from jnzs.problem.noise import Noise
+
+
+def tolerance(dtype: jax.typing.DTypeLike) -> float:
+    """The relative error allowed per step."""
+    return 1e-8 if dtype == jnp.float64 else 1e-5
+
+
+def _ridge(dtype: jax.typing.DTypeLike) -> float:
+    return 1e-10 if dtype == jnp.float64 else 1e-5
+
+
+class Controlled(NamedTuple):
+    """A plant, the gains that act on it, and what the players pay. The discount is not folded into the plant."""
+
+    game: Game
+    K: Array
+    discount: Array
+
+    @staticmethod
+    def of(model: Model, costs: Costs, K: Sequence[Array]) -> "Controlled":
+        game = dataclasses.replace(stack_game(model, costs), A=model.A, B=join(model.B, -1))
+        return Controlled(game, join(K, -2), jnp.zeros((), game.A.dtype) if costs.discount is None else costs.discount)
+
+    def with_state_feedback(self, W: Array | None) -> Loop:
+        game = self.game
+        return Loop(game.A - game.B @ self.K, W, SINGLE.sym(stage_weight(game, self.K)), self.discount)
+
+    def lifted(self) -> tuple[Game, Array]:
+        """The costs in terms of z, and the gain of u = −gain z when each player feeds back its estimate."""
+        game, extra = self.game, self.game.players * self.game.states
+        Q = jnp.pad(game.Q, ((0, 0), (0, extra), (0, extra)))
+        cross = None if game.cross is None else jnp.pad(game.cross, ((0, 0), (0, 0), (0, extra)))
+        return dataclasses.replace(game, Q=Q, cross=cross), jnp.hstack([self.K, _side_by_side(-(game.owns * self.K))])
+
+
+class Moments(NamedTuple):
+    """The parts of M that are free once every error is orthogonal to its estimate, M_i0 = M_ii."""
+
+    state: Array  # M_00
+    errors: Array  # The blocks M_ij for i, j ≥ 1, as one matrix.
+
+    @property
+    def blocks(self) -> Array:
+        n = len(self.state)
+        return self.errors.reshape(-1, n, len(self.errors) // n, n).swapaxes(1, 2)
+
+    @property
+    def own(self) -> Array:
+        """The stack of the M_ii."""
+        n = len(self.state)
+        return jnp.stack([self.errors[k : k + n, k : k + n] for k in range(0, len(self.errors), n)])
+
+    def full(self) -> Array:
+        edge = _side_by_side(self.own)
+        return jnp.block([[self.state, edge], [edge.T, self.errors]])
+
+    @staticmethod
+    def within(M: Array, n: int) -> "Moments":
+        return Moments(M[:n, :n], M[n:, n:])
+
+
+class Gains(NamedTuple):
+    """F_i = A − Σ_{j≠i} B_j K_j + correction[i], and L_i for sensors scaled to unit noise."""
+
+    correction: Array
+    L: Array
+
+
+class Scheme(eqx.Module):
+    """The equation for M. Players are stacked, and their outputs padded with zeros to one length."""
+
+    plant: Controlled
+    noise: Noise
+    pushes: Array  # B_i K_i
+    whiten: Array  # V_i^(−1/2)
+    sensors: Array  # V_i^(−1/2) C_i
+    units: Array  # A typical size of each state.
+
+    def __init__(self, model: Model, costs: Costs, K: Sequence[Array], noise: Noise) -> None:
+        assert model.C is not None and noise.V is not None
+        self.plant = Controlled.of(model, costs, K)
+        self.noise = jax.tree.map(lambda x: SINGLE.sym(x) if x.ndim == 2 else x, noise)
+        self.pushes = self.plant.game.B @ (self.plant.game.owns * self.plant.K)
+        self.whiten = inverse(SINGLE, jnp.linalg.cholesky(stack_intensities(noise.V)))
+        self.sensors = self.whiten @ stack_outputs(model.C)
+        self.units = _typical_sizes(*jax.lax.stop_gradient((jnp.abs(model.A) + jnp.abs(self.pushes).sum(0), noise)))
+
+    def start(self) -> Moments:
+        noise, players = self.noise, len(self.pushes)
+        errors = jnp.tile(noise.covariance, (players, players))
+        return Moments(noise.covariance + jnp.outer(noise.mean, noise.mean), errors)
+
+    def pace(self, moments: Moments) -> Array:
+        """About the fastest rate at which M changes."""
+        seen = [jnp.sum((self.sensors @ x) * self.sensors) for x in (moments.own, self.noise.W)]
+        plant = march.fastest_rate(jnp.abs(self.plant.game.A) + jnp.abs(self.pushes).sum(0))
+        return jax.lax.stop_gradient(plant + jnp.abs(seen[0]) + jnp.sqrt(jnp.abs(seen[1])))
+
+    @property
+    def floor(self) -> Array:
+        """Variances that count as zero."""
+        return (1e-12 if self.units.dtype == jnp.float64 else 1e-8) * self.units**2
+
+    def gains(self, moments: Moments) -> Gains:
+        """correction[i] = Σ_j B_j K_j G_ji with G_ji = (M_j0 − M_ji)(M_00 − M_0i)⁻¹, and L_i = M_ii C_i'V_i⁻¹."""
+        own, n = moments.own, len(moments.state)
+        L = own @ self.sensors.mT
+        if len(own) == 1:
+            return Gains(jnp.zeros_like(own), L)
+        pulled = _shared(moments) @ _side_by_side(self.pushes).T
+        # E[x̂ x̂'] is singular at the start. The ridge follows each state's own size, so it has no units.
+        size = jnp.sqrt(march.diagonal(moments.state) + self.floor)[:, None]
+        estimates = (moments.state - own) / size / size.T + _ridge(own.dtype) * jnp.eye(n, dtype=own.dtype)
+        return Gains((_solve_definite(estimates, pulled / size) / size).mT, L)
+
+    def F(self, gains: Gains) -> Array:
+        return self.plant.game.A - self.pushes.sum(0) + self.pushes + gains.correction
+
+    def change(self, moments: Moments, gains: Gains) -> Moments:
+        """dM/dt = Ā M + M Ā' + B̄ W̄ B̄', with M_i0 = M_ii put in."""
+        players, n, W = len(self.pushes), len(moments.state), self.noise.W
+        rows, pushes = moments.errors.reshape(players, n, -1), _side_by_side(self.pushes)
+        closed = self.plant.game.A - self.pushes.sum(0)
+        state = closed @ moments.state + pushes @ moments.own.reshape(-1, n)
+        # The sensors come first in the product: M_ii C' is tiny where they are precise, and C'V⁻¹C is huge.
+        errors = closed @ rows + pushes @ moments.errors - gains.L @ (self.sensors @ rows)
+        errors = (errors - gains.correction @ _shared(moments)).reshape(moments.errors.shape)
+        forcing = jnp.tile(W, (players, players)) + _block_diagonal(gains.L @ gains.L.mT)
+        return Moments(state + state.T + W, errors + errors.T + forcing)
+
+    def loop(self, gains: Gains, actual: Controlled, sensors: Array, W: Array | None, V: Array | None) -> Loop:
+        """The loop in z when these observers run on the plant `actual`, with its whitened sensors and their noise."""
+        game, feedback = actual.lifted()
+        players, n = game.players, game.states
+        top = jnp.pad(game.A, ((0, 0), (0, players * n))) - game.B @ feedback
+        free = self.F(gains) - self.plant.game.B @ (game.owns * actual.K)
+        from_state = (free + gains.L @ (sensors - self.sensors)).reshape(-1, n)
+        estimates = jnp.hstack([from_state, _block_diagonal(gains.L @ self.sensors - free)])
+        drift = jnp.tile(top, (players + 1, 1)) - jnp.pad(estimates, ((n, 0), (0, 0)))
+        intensity = None
+        if W is not None:
+            heard = _block_diagonal((gains.L if V is None else gains.L @ V) @ gains.L.mT)
+            intensity = jnp.tile(W, (players + 1, players + 1)) + jnp.pad(heard, ((n, 0), (n, 0)))
+        return Loop(drift, intensity, SINGLE.sym(stage_weight(game, feedback)), actual.discount)
+
+    def nominal(self, gains: Gains) -> Loop:
+        """The loop on the plant that the observers were designed for."""
+        return self.loop(gains, self.plant, self.sensors, self.noise.W, None)
+
+    def error(self, change: Moments, moments: Moments) -> Array:
+        variances = march.diagonal(moments.errors) + jnp.tile(self.floor, len(self.pushes))
+        return jnp.max(
+            jnp.array([
+                march.relative_change(change.state, march.diagonal(moments.state) + self.floor),
+                march.relative_change(change.errors, variances),
+                self.measured_error(change.own, moments.own),
+            ])
+        )  # fmt: skip
+
+    def measured_error(self, change: Array, covariance: Array) -> Array:
+        """The error of C_i covariance[i] C_i'. It sets L_i, and with precise sensors is far below the variances."""
+        dtype = covariance.dtype
+        bound = (jnp.abs(self.sensors) @ jnp.sqrt(march.diagonal(covariance) + self.floor)[..., None])[..., 0] ** 2
+        seen = jnp.abs(jnp.sum((self.sensors @ covariance) * self.sensors, -1))
+        sizes = seen + 10 * float(jnp.finfo(dtype).eps) / tolerance(dtype) * bound
+        return march.relative_change(self.sensors @ change @ self.sensors.mT, sizes)
+
+    def distance(self, moments: Moments) -> Array:
+        """How far M would still move if the gains were held as they are."""
+        gains = self.gains(moments)
+        rest, stable = solve_lyapunov(SINGLE, self.nominal(gains).drift.T, self.change(moments, gains).full())
+        return jnp.where(stable.all(), self.error(Moments.within(rest, len(moments.state)), moments), jnp.inf)
+
+
+def stack_outputs(C: Sequence[Array]) -> Array:
+    most = max(len(c) for c in C)
+    return jnp.stack([jnp.pad(c, ((0, most - len(c)), (0, 0))) for c in C])
+
+
+def stack_intensities(V: Sequence[Array]) -> Array:
+    """The V_i, padded with the identity."""
+    most = max(len(v) for v in V)
+    return jnp.stack([jnp.eye(most, dtype=v.dtype).at[: len(v), : len(v)].set(SINGLE.sym(v)) for v in V])
+
+
+def _side_by_side(stack: Array) -> Array:
+    return stack.swapaxes(0, 1).reshape(stack.shape[1], -1)
+
+
+def _block_diagonal(stack: Array) -> Array:
+    count, n, _ = stack.shape
+    return jnp.where(np.eye(count, dtype=bool)[:, None, :, None], stack[:, :, None], 0).reshape(count * n, -1)
+
+
+def _shared(moments: Moments) -> Array:
+    """For each i, the row of blocks E[x̂_i e_j'] = M_jj − M_ij."""
+    own = moments.own
+    return _side_by_side(own) - moments.errors.reshape(*own.shape[:2], -1)
+
+
+def _solve_definite(matrix: Array, right: Array) -> Array:
+    """matrix⁻¹ right for a stack. No pivot falls below the ridge, though a trial step may leave `matrix` indefinite."""
+    n = matrix.shape[-1]
+
+    def eliminate(k: Array, work: Array) -> Array:
+        row, column = (jax.lax.dynamic_slice_in_dim(work, k, 1, a, allow_negative_indices=False) for a in (1, 2))
+        pivot = jax.lax.dynamic_slice_in_dim(row, k, 1, 2, allow_negative_indices=False)
+        row = row / jnp.maximum(jnp.abs(pivot), _ridge(work.dtype) / 2)
+        return jnp.where(jnp.arange(n)[:, None] == k, row, work - column * row)
+
+    return jax.lax.fori_loop(0, n, eliminate, jnp.concatenate([matrix, right], -1))[..., n:]
+
+
+def _typical_sizes(coupling: Array, noise: Noise) -> Array:
+    """How large each state gets, roughly: from the start, from the noise, or from the states that drive it."""
+    rate = march.fastest_rate(coupling)
+    rate = jnp.where(rate > 0, rate, 1)
+    sizes = jnp.sqrt(march.diagonal(noise.covariance) + noise.mean**2 + march.diagonal(noise.W) / rate)
+    sizes = jax.lax.fori_loop(0, len(sizes), lambda _, s: jnp.maximum(s, coupling @ s / (2 * rate)), sizes)
+    return jnp.where(sizes > 0, sizes, jnp.where(sizes.max() > 0, sizes.max(), 1))
