@@ -17,6 +17,7 @@ from jnzs.problem.model import Model
 from jnzs.problem.status import Status, first_failure
 
 System = Model | Data
+_PROBES = 6
 
 
 class Identified(NamedTuple):
@@ -26,6 +27,7 @@ class Identified(NamedTuple):
     code: Int[Array, "*batch"]
     rank: Int[Array, "*batch"]
     condition: Float[Array, "*batch"]
+    misfit: Float[Array, "*batch"]  # The relative residual of delta_x, as a root mean square over the states.
 
 
 def as_model(system: System, devices: tuple[jax.Device, ...] = ()) -> tuple[Model, Int[Array, "*batch"]]:
@@ -73,14 +75,56 @@ def _filled(rows: Any, count: int) -> Any:
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape[1:])), rows)
 
 
-def _fit_rows(la: Layout, rows: Any) -> tuple[Array, Array, Array, Array]:
+def _fit_rows(la: Layout, rows: Any) -> tuple[Array, ...]:
     regressors, targets = (la.pack(jnp.concatenate(group, 1)) for group in rows)
     finite = la.all(jnp.isfinite(regressors)) & la.all(jnp.isfinite(targets))
     weights = column_weights(la, regressors)
-    fit = least_squares(la, regressors * weights, targets * weights)
-    code = first_failure((~finite, Status.NOT_FINITE), (fit.rank < regressors.shape[la.row], Status.NOT_EXCITING))
-    code, rank, condition = map(la.unpack_numbers, (code, fit.rank, fit.condition))
-    return _where_fitted(code, la.unpack(fit.coefficients)), code, rank, condition
+    regressors, targets = regressors * weights, targets * weights
+    size, columns, n = regressors.shape[la.row], regressors.shape[la.col], rows[0][0].shape[1]
+    spare = columns > size  # Otherwise the fit is exact, and no noise shows.
+    fit = least_squares(la, regressors, jnp.concatenate([targets, _probes(la, targets)], la.row) if spare else targets)
+    plant, probed = jnp.split(fit.coefficients, [targets.shape[la.row]], la.row)
+    rank, misfit = fit.rank, la.full(targets, 0)
+    if spare:
+        changes, drift = (jnp.split(x, [n], la.row)[0] for x in (targets, plant))
+        fake, misfit = _noise_fakes_rank(la, *jax.lax.stop_gradient((regressors, changes, drift, probed)))
+        rank = rank - (fake & (rank == size))
+    code = first_failure((~finite, Status.NOT_FINITE), (rank < size, Status.NOT_EXCITING))
+    code, *report = map(la.unpack_numbers, (code, rank, fit.condition, misfit))
+    return _where_fitted(code, la.unpack(plant)), code, *report
+
+
+def _probes(la: Layout, like: Array) -> Array:
+    """Rows of fixed white noise. Fitted like targets, they show how far each coefficient amplifies noise."""
+    bits = (1 + la.index(_PROBES, la.row) + _PROBES * la.index(like.shape[la.col], la.col)).astype(jnp.uint32)
+    for _ in range(3):
+        bits = (bits ^ (bits >> 15)) * np.uint32(2654435761)  # Knuth's multiplicative hash.
+    return (bits.astype(like.dtype) * 2.0**-31 - 1) * 3**0.5 + la.full(like, 0)
+
+
+def _noise_fakes_rank(
+    la: Layout, regressors: Array, changes: Array, plant: Array, probed: Array
+) -> tuple[Array, Array]:
+    """Whether some row differs from a mix of the others by no more than noise; and the misfit.
+
+    Under pure feedback, or with a copied input, rounding or noise makes the rank full. What is a row's own is then
+    small, and explains no more of delta_x than the residual does.
+    """
+
+    def length(x: Array) -> Array:
+        largest = jnp.maximum(jnp.max(jnp.abs(x), la.col, keepdims=True), jnp.finfo(x.dtype).tiny)
+        return largest * jnp.sqrt(la.sum((x / largest) ** 2, la.col))
+
+    n, size, columns = changes.shape[la.row], regressors.shape[la.row], regressors.shape[la.col]
+    total, residual = length(changes), length(changes - la.mm(plant, regressors))
+    misfit = jnp.sqrt(la.sum((residual / jnp.where(total > 0, total, 1)) ** 2) / n)
+    noise = residual * (columns / (columns - size)) ** 0.5 + 10 * jnp.finfo(total.dtype).eps * total
+    own = _PROBES**0.5 / la.t(length(la.t(probed)))
+    share = own / la.t(length(regressors))
+    idle = jnp.all(jnp.abs(plant) * own <= 2 * noise, la.row, keepdims=True)
+    # A state may well have no effect, so it counts only if noise also leaves its coefficients open.
+    fake = idle & (share < 0.05) & ((la.index(size, la.col) >= n) | (misfit > 0.1 * share))
+    return ~la.all(~fake), misfit
 
 
 def _where_fitted(code: Array, matrices: Array) -> Array:
@@ -88,7 +132,7 @@ def _where_fitted(code: Array, matrices: Array) -> Array:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _fit(devices: tuple[jax.Device, ...], rows: Any) -> tuple[Array, Array, Array, Array]:
+def _fit(devices: tuple[jax.Device, ...], rows: Any) -> tuple[Array, ...]:
     def on_one_device(rows: Any) -> Any:
         la, lanes = plan(rows[0][0].shape[1], batch_length(rows))
         return in_blocks(lambda chunk: _fit_rows(la, _filled(chunk, batch_length(chunk))), lanes)(rows)

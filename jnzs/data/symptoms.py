@@ -1,0 +1,151 @@
+"""Signs that a log does not come from a linear plant, or cannot pin one down."""
+
+import enum
+from collections.abc import Iterable
+
+import numpy as np
+
+from jnzs.data.quadrature import solve_rows
+from jnzs.data.regression import Regression, lengths, ratio, windows
+
+_SIGNIFICANT = 5.5  # Standard deviations. Hundreds of scores are looked at, and a sound log must pass them all.
+_ROUNDING = 1e-7  # A smaller misfit is not worth explaining.
+WINDOWS = 2**13  # More add little power to the tests.
+
+
+class Symptom(enum.IntFlag):
+    OFFSET = enum.auto()
+    DELAY = enum.auto()
+    SATURATION = enum.auto()
+    NONLINEAR = enum.auto()
+    MEMORY = enum.auto()
+    GLITCH = enum.auto()
+    COARSE = enum.auto()
+    SHORT = enum.auto()
+    HOLD = enum.auto()
+
+
+ADVICE = {
+    Symptom.OFFSET: (
+        "The log does not look like a linear system: a constant term is left over, as from a sensor offset or an "
+        "operating point away from zero. Subtract the equilibrium values from the states and inputs."
+    ),
+    Symptom.DELAY: (
+        "The log does not look like a linear system without delay: the states follow the inputs late or early. "
+        "Shift the input columns, check hold, or log the actuators' own states."
+    ),
+    Symptom.SATURATION: (
+        "The log does not look like a linear system: the response is not proportional to the input, as with "
+        "saturation or a dead zone. Change the amplitude, or log the input that the actuator really applied."
+    ),
+    Symptom.NONLINEAR: (
+        "The log does not look like a linear system: the misfit follows a nonlinear function of the states. "
+        "Stay closer to the operating point, and check that no sensor saturates."
+    ),
+    Symptom.MEMORY: (
+        "The log does not look like a linear system with white noise: the misfit is correlated over time, as with a "
+        "state that is not logged, a delay, a drift or filtered sensors. The standard errors may be too small."
+    ),
+    Symptom.GLITCH: (
+        "The step from row {row} (counting from 0) fits far worse than the rest, as after a sensor glitch or a "
+        "reset. Delete the bad rows, or split the log into runs there."
+    ),
+    Symptom.COARSE: (
+        "The plant's fastest mode is barely resolved by the samples, so it may be aliased. Sample faster, or design "
+        "in discrete time."
+    ),
+    Symptom.SHORT: (
+        "The log is too short to tell noise from signal, so the fit is plain least squares, which noise biases. "
+        "Record for longer."
+    ),
+    Symptom.HOLD: (
+        "The inputs vary slowly, and the log does not show whether they were held between samples. Say which with "
+        'hold="held" or hold="smooth".'
+    ),
+}
+
+
+def misfit_pattern(fits: Iterable[Regression], z: np.ndarray, external: np.ndarray) -> Symptom:
+    """The best explanation of the residuals, if any is significant. These are score tests for left-out regressors.
+
+    `z` and `external` have a row per step. The fits differ in their windows: a delay shows best in short ones, and
+    an offset in long ones.
+    """
+    u = ratio(external, np.maximum(external.max(0), -external.min(0)))
+    features = np.hstack([np.diff(u, axis=0, prepend=u[:1]), u * u, u * u * u])
+    tested = [
+        _scores(fit, z, features) for fit in fits if fit.misfit.max() > _ROUNDING and fit.count > 2 * fit.rank + 10
+    ]
+    scores = {symptom: max(each[symptom] for each in tested) for symptom in (tested[0] if tested else ())}
+    memory = scores.pop(Symptom.MEMORY, 0)
+    # The squares of the signals have a mean, so an offset shows in them too; the simpler cause goes first.
+    top = max(scores.values(), default=0)
+    if top > _SIGNIFICANT:
+        return next(symptom for symptom, score in scores.items() if score > 0.9 * top)
+    return Symptom.MEMORY if memory > _SIGNIFICANT else Symptom(0)
+
+
+def _scores(fit: Regression, z: np.ndarray, features: np.ndarray) -> dict[Symptom, float]:
+    """The candidates are built from instruments, which the noise cannot reach."""
+    n, m = fit.residual.shape[1], features.shape[1] // 3
+    rows = np.flatnonzero(np.arange(len(fit.weights)) // 256 % max(1, len(fit.weights) // WINDOWS) == 0)
+    weights, basis, residual = fit.weights[rows, None], fit.basis[rows], fit.residual[rows][:, fit.misfit > _ROUNDING]
+    z, features = (windows(v, fit.length)[rows] * weights for v in (z, features))
+    x = ratio(basis @ fit.z[:, :n], weights)
+    x = ratio(x, np.abs(x).max(0))
+    i, j = np.triu_indices(n) if n <= 12 else np.diag_indices(n)
+    candidates = {
+        Symptom.OFFSET: weights,
+        Symptom.DELAY: features[:, :m],
+        Symptom.SATURATION: features[:, m:],
+        Symptom.NONLINEAR: np.hstack([x[:, i] * x[:, j], x * x * x]) * weights,
+    }
+    inverse, scores = solve_rows(basis.T @ z, np.eye(fit.rank)), {}
+    for symptom, columns in candidates.items():
+        free = columns - basis @ (inverse @ (z.T @ columns))
+        scores[symptom] = _score(free * (lengths(free) > 1e-7 * lengths(columns)), residual)
+    # White noise is shared by neighbouring windows only.
+    products = residual[2:] * residual[:-2]
+    memory = ratio(products.sum(0), 1.25 * lengths(products))
+    material = np.abs(products.sum(0)) > 0.1 * lengths(residual) ** 2
+    return scores | {Symptom.MEMORY: float(np.abs(memory * material).max())}
+
+
+def _score(columns: np.ndarray, residual: np.ndarray) -> float:
+    """The largest correlation of a column with a state's residual, in standard deviations."""
+
+    def lagged(k: int) -> np.ndarray:
+        return (columns[k:] * columns[: len(columns) - k]).T @ (residual[k:] * residual[: len(residual) - k])
+
+    own = lagged(0)
+    variance = np.maximum(own + 2 * lagged(1) + 2 * np.maximum(lagged(2), 0), 0.25 * own)
+    return float(np.abs(ratio(columns.T @ residual, np.sqrt(variance))).max())
+
+
+def glitch(fit: Regression) -> int | None:
+    """The step whose residual dwarfs the others', in a fit of single steps."""
+    if fit.misfit.max() < _ROUNDING or fit.count < 4 * fit.rank + 20:
+        return None
+    sizes = step_errors(fit.residual, fit.residual)
+    worst = int(sizes.argmax())
+    return worst if sizes[worst] > 8 * np.quantile(sizes[fit.weights > 0], 0.98) else None
+
+
+def step_errors(residual: np.ndarray, typical: np.ndarray) -> np.ndarray:
+    """The length of each row of `residual`, with the columns in the units of those of `typical`."""
+    size = lengths(typical)
+    return np.sqrt(np.einsum("ki,ki,i->k", residual, residual, ratio(np.ones(len(size)), size**2)))
+
+
+def unsupported_inputs(fit: Regression, causes: np.ndarray) -> np.ndarray:
+    """The inputs that nearly repeat other signals, while the little that is their own has no clear effect.
+
+    That is how pure feedback, or a copied input, looks once rounding or noise has made the rank full.
+    """
+    n = fit.residual.shape[1]
+    inverse = solve_rows(fit.z, np.eye(fit.rank))
+    causes = fit.compress(causes)
+    own = ratio(np.ones(fit.rank), lengths(solve_rows(causes, np.eye(fit.rank))) * lengths(causes))
+    floor = 100 * np.finfo(float).eps * np.outer(lengths(fit.change), lengths(inverse))
+    clarity = ratio(np.abs(solve_rows(fit.z, fit.change)), np.sqrt(fit.variances()) + floor).max(0)
+    return ((own < 0.1) & (clarity < _SIGNIFICANT))[n:]
