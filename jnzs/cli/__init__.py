@@ -11,7 +11,7 @@ import jax
 
 from jnzs import __version__
 from jnzs.cli.cache import use_cache
-from jnzs.problem.status import SolveError
+from jnzs.cli.report import describe, warn
 
 _COMMANDS = ("demo", "ensemble", "excite", "simulate", "solve")
 
@@ -27,7 +27,8 @@ class _Group(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
+            warnings.showwarning = warn
+            warnings.simplefilter("always", UserWarning)
             try:
                 return super().invoke(ctx)
             except (click.ClickException, click.Abort, click.exceptions.Exit, BrokenPipeError):
@@ -36,17 +37,6 @@ class _Group(click.Group):
                 if ctx.params["debug"]:
                     raise
                 raise click.ClickException(describe(error)) from None
-
-
-def describe(error: Exception) -> str:
-    if isinstance(error, OSError) and error.filename is not None:
-        return f"{error.filename}: {error.strerror}."
-    if isinstance(error, MemoryError):
-        return "The computation ran out of memory."
-    if isinstance(error, ValueError | SolveError | OSError):
-        return str(error)
-    first_line = str(error).strip().partition("\n")[0]
-    return f"{type(error).__name__}: {first_line} (jnzs --debug COMMAND shows the traceback)"
 
 
 @click.group(cls=_Group, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
