@@ -1,0 +1,129 @@
+"""Random games, drawn on the device. Game k depends on the key and on k alone."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jnzs.data.identify import System
+from jnzs.linalg.layout import SINGLE
+from jnzs.nash.game import check_problem
+from jnzs.nash.solvers import require_count
+from jnzs.problem.arrays import is_traced
+from jnzs.problem.costs import Costs
+from jnzs.problem.model import Model
+
+Draw = Callable[[PRNGKeyArray], tuple[System, Costs]]
+
+MOST_GAMES = 2**32  # A game's number is folded into the key as 32 bits.
+
+
+def random_games(
+    key: PRNGKeyArray,
+    count: int,
+    states: int | None = None,
+    players: int | None = None,
+    inputs: int | Sequence[int] | None = None,
+    *,
+    start: Any = 0,
+    draw: Draw | None = None,
+) -> tuple[System, Costs]:
+    """Games number `start` to `start + count − 1` of the ensemble for this key, as a batch for `solve_batch`.
+
+    With G a fresh square matrix of standard normal entries each time, and S = GG' divided by its size:
+    A = G / √n, B[i] is standard normal, Q[i] = S + 0.1 I, R[i][i] = S + I and R[i][j] = S / 2. Most such plants are
+    unstable.
+
+    Args:
+        key: a JAX random key.
+        count: the number of games.
+        states: n; 4 by default.
+        players: 2 by default.
+        inputs: the number of inputs per player, or a list of them; 1 by default.
+        start: the number of the first game. It may be traced.
+        draw: another distribution, as a JAX function from a key to the (system, costs) of one game.
+    """
+    require_count("count", count, 1)
+    if not is_traced(start):
+        require_count("start", start, 0)
+        require_room(int(start) + count)
+        start = np.uint32(start)
+    return draw_games(distribution(states, players, inputs, draw), count, as_key(key), start)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def draw_games(draw: Draw, count: int, key: PRNGKeyArray, start: Array) -> tuple[System, Costs]:
+    def game(number: Array) -> tuple[System, Costs]:
+        drawn = draw(jax.random.fold_in(key, number))
+        if not (isinstance(drawn, tuple | list) and len(drawn) == 2):
+            raise TypeError(f"draw must return the pair (system, costs), not {type(drawn).__name__}.")
+        if shape := check_problem(*drawn):
+            raise ValueError(f"draw must return one game, but it returned a batch of shape {shape}.")
+        return drawn[0], drawn[1]
+
+    return jax.vmap(game)(start.astype(jnp.uint32) + jnp.arange(count, dtype=jnp.uint32))
+
+
+def require_room(count: int) -> None:
+    if count > MOST_GAMES:
+        raise ValueError(f"One key has {MOST_GAMES} games, not {count}. Use another key for the rest.")
+
+
+def as_key(key: Any) -> PRNGKeyArray:
+    if getattr(key, "dtype", None) == np.uint32 and key.shape == (2,):
+        return jax.random.wrap_key_data(key)
+    if not (isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ()):
+        raise TypeError(f"key must be one JAX random key, such as jax.random.key(0), not {key!r}.")
+    return key
+
+
+def distribution(states: int | None, players: int | None, inputs: Any, draw: Draw | None) -> Draw:
+    """The user's `draw`, or the standard distribution with these sizes."""
+    if draw is not None:
+        if not callable(draw):
+            raise TypeError(f"draw must be a function from a key to (system, costs), not {type(draw).__name__}.")
+        if any(size is not None for size in (states, players, inputs)):
+            raise ValueError("draw sets the sizes of the games itself. Leave out states, players and inputs.")
+        return draw
+    states, listed = 4 if states is None else states, np.ndim(inputs) == 1
+    players = (len(inputs) if listed else 2) if players is None else players
+    require_count("states", states, 1)
+    require_count("players", players, 1)
+    sizes = list(inputs) if listed else [1 if inputs is None else inputs] * players
+    if len(sizes) != players:
+        raise ValueError(f"inputs needs one entry per player, which makes {players}, but it has {len(sizes)}.")
+    for size in sizes:
+        require_count("inputs", size, 1)
+    return _Standard(int(states), tuple(map(int, sizes)))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Standard:
+    states: int
+    inputs: tuple[int, ...]
+
+    def __call__(self, key: PRNGKeyArray) -> tuple[Model, Costs]:
+        n, players = self.states, len(self.inputs)
+        # Stored runs depend on this order. One call for all the numbers is much faster than one per matrix.
+        shapes = [(n, n), (n, sum(self.inputs)), (players, n, n), *[(players, m, m) for m in self.inputs]]
+        ends = np.cumsum([math.prod(shape) for shape in shapes])
+        parts = jnp.split(jax.random.normal(key, (ends[-1],)), ends[:-1])
+        A, B, Q, *R = (part.reshape(shape) for part, shape in zip(parts, shapes, strict=True))
+        columns = []
+        for j, factors in enumerate(R):
+            own = (np.arange(players) == j)[:, None, None]
+            square = _gram(factors)
+            columns.append(jnp.unstack(jnp.where(own, square + jnp.eye(self.inputs[j]), square / 2)))
+        model = Model(A / n**0.5, jnp.split(B, np.cumsum(self.inputs)[:-1], 1))
+        return model, Costs(jnp.unstack(_gram(Q) + 0.1 * jnp.eye(n)), list(zip(*columns, strict=True)))
+
+
+def _gram(G: Array) -> Array:
+    # Spelled as a sum of products, this fuses with the generator, which then draws each number many times over.
+    return SINGLE.mm(G, G.mT) / G.shape[-1]

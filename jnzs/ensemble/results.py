@@ -1,0 +1,109 @@
+"""The results of an ensemble, and their summary."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from jnzs.problem.status import Result, Status
+
+_QUANTILES = {"min": 0, "5%": 0.05, "median": 0.5, "95%": 0.95, "max": 1}
+_MEASURES = {
+    "steps": "steps",
+    "residual": "residual",
+    "margin": "stability margin",
+    "price_of_anarchy": "price of anarchy",
+}
+
+
+class Ensemble(eqx.Module):
+    """One entry per game, in NumPy arrays.
+
+    Attributes:
+        index: the game's number k; `random_games(key, 1, start=k)` draws it again.
+        result: how its solve ended.
+        steps: the number of iterations.
+        residual: the worst player's relative Riccati residual.
+        margin: −max Re λ of the closed loop, or 1 − max |λ| in discrete time; NaN for a game that failed.
+        price_of_anarchy: as `jnzs.price_of_anarchy` gives by default; NaN for a game that failed, or where the
+            cooperative cost is not positive or not certified.
+        K: each player's gains, if they were asked for.
+        P: each player's values, likewise.
+    """
+
+    index: np.ndarray
+    result: Result
+    steps: np.ndarray
+    residual: np.ndarray
+    margin: np.ndarray
+    price_of_anarchy: np.ndarray
+    K: tuple[np.ndarray, ...] | None = None
+    P: tuple[np.ndarray, ...] | None = None
+
+    @property
+    def success(self) -> np.ndarray:
+        return self.result == Status.SUCCESS
+
+    def summary(self) -> dict[str, Any]:
+        """The counts, and the quantiles of each measure over the solved games, in a form that suits JSON."""
+        solved = self.success
+        report: dict[str, Any] = {
+            "games": len(solved),
+            "solved": int(solved.sum()),
+            "share_solved": float(solved.mean()),
+            "statuses": {status.name: count for status, count in self.result.counts().items()},
+        }
+        for name in _MEASURES:
+            values = getattr(self, name)[solved]
+            values = values[np.isfinite(values)]
+            found = np.quantile(values, list(_QUANTILES.values())).tolist() if len(values) else None
+            report[name] = found and dict(zip(_QUANTILES, found, strict=True))
+        return report
+
+    def __repr__(self) -> str:
+        if not isinstance(self.index, np.ndarray):
+            return eqx.tree_pformat(self)
+        report = self.summary()
+        lines = [f"Ensemble of {report['games']} games: {report['solved']} solved ({share(self)})"]
+        if report["solved"]:
+            lines.append(" " * 16 + "".join(f"{name:>11}" for name in _QUANTILES))
+        for name, label in _MEASURES.items():
+            if report[name]:
+                lines.append(f"{label:16}" + "".join(f"{value:11.4g}" for value in report[name].values()))
+        if not self.success.all():
+            lines.append(str(self.result[~self.success]))
+        return "\n".join(lines)
+
+
+def share(ensemble: Ensemble) -> str:
+    """The percentage solved, rounded down so that 100% means every game."""
+    return f"{int(ensemble.success.sum()) * 10**5 // len(ensemble.index) / 1000:g}%"
+
+
+class Table:
+    """Columns that fill up in any order. A game has one row, so it cannot be counted twice."""
+
+    def __init__(self, count: int) -> None:
+        self.done = np.zeros(count, bool)
+        self.columns: dict[str, np.ndarray] = {}
+
+    def add(self, start: int, columns: Mapping[str, np.ndarray]) -> None:
+        rows = slice(start, start + len(columns["status"]))
+        for name, values in columns.items():
+            if name not in self.columns:
+                self.columns[name] = np.zeros((len(self.done), *values.shape[1:]), values.dtype)
+            self.columns[name][rows] = values
+        self.done[rows] = True
+
+    def gaps(self) -> np.ndarray:
+        """A row (start, stop) for each range of games that is missing."""
+        return np.flatnonzero(np.diff(self.done, prepend=True, append=True)).reshape(-1, 2)
+
+    def ensemble(self, inputs: Sequence[int]) -> Ensemble:
+        rows = slice(None) if self.done.all() else self.done
+        columns: dict[str, Any] = {name: values[rows] for name, values in self.columns.items()}
+        if "K" in columns:
+            columns["K"] = tuple(np.split(columns["K"], np.cumsum(inputs)[:-1], 1))
+            columns["P"] = tuple(columns["P"].swapaxes(0, 1))
+        return Ensemble(np.flatnonzero(self.done), Result(columns.pop("status")), **columns)

@@ -1,0 +1,137 @@
+"""An ensemble's results on disk: `run.json`, and one NumPy `.npz` file per chunk under `chunks/`."""
+
+import contextlib
+import json
+import re
+import sys
+import warnings
+import zipfile
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jnzs.ensemble.results import Ensemble, Table
+from jnzs.ensemble.run import Chunk
+from jnzs.files.output import atomic
+from jnzs.files.text import FilePath
+
+FORMAT, VERSION = "jnzs-ensemble", 1
+
+_COLUMNS = ("status", "steps", "residual", "margin", "price_of_anarchy")
+_CHUNK_NAME = re.compile(r"(\d{10})-(\d{10})\.npz")
+
+
+class EnsembleFolder:
+    """A folder that receives the chunks of `solve_ensemble(..., store=folder)`, so that a killed run can resume.
+
+    A chunk appears under its name only once it is whole, and no other record of progress is kept.
+    """
+
+    def __init__(self, path: FilePath) -> None:
+        self.path = Path(path)
+        self._manifest, self._chunks = self.path / "run.json", self.path / "chunks"
+
+    def __repr__(self) -> str:
+        return f"EnsembleFolder({str(self.path)!r})"
+
+    def read(self) -> Ensemble:
+        """The games that the folder holds so far. Warns if the run is not complete."""
+        run = self._read_manifest()
+        table = Table(run["count"])
+        for start, columns in self._read_chunks(run):
+            table.add(start, columns)
+        if not table.done.any():
+            raise ValueError(f"{self.path} holds no results yet.")
+        if not table.done.all():
+            warnings.warn(f"{self.path} holds only {table.done.sum()} of its {run['count']} games.", stacklevel=2)
+        return table.ensemble(run["inputs"])
+
+    @contextlib.contextmanager
+    def hold(self, run: dict[str, Any]) -> Iterator[Iterator[Chunk]]:
+        """Reserve the folder for this run, and give the chunks that it already has."""
+        self._require_free_for(run)  # Before anything is created in a folder that may not be ours.
+        self._chunks.mkdir(parents=True, exist_ok=True)
+        with _locked(self._chunks):
+            self._require_free_for(run)
+            for draft in self._chunks.glob(".jnzs-*.tmp"):  # Left by a run that was killed as it wrote.
+                draft.unlink()
+            with atomic(self._manifest) as file:
+                file.write(json.dumps({"format": FORMAT, "version": VERSION, **run}, indent=1).encode())
+            yield self._read_chunks(run)
+
+    def write(self, start: int, columns: Mapping[str, np.ndarray]) -> None:
+        """Keep a chunk, whole or not at all."""
+        stop = start + len(columns["status"])
+        arrays: dict[str, Any] = {"version": VERSION, "start": start, **columns}
+        with atomic(self._chunks / f"{start:010d}-{stop:010d}.npz") as file:
+            np.savez(file, **arrays)
+
+    def _read_manifest(self) -> dict[str, Any]:
+        try:
+            run = json.loads(self._manifest.read_bytes())
+        except ValueError:
+            run = None
+        if not isinstance(run, dict) or run.get("format") != FORMAT:
+            raise ValueError(f"{self._manifest} does not describe a jnzs ensemble. Choose another folder.")
+        if run.get("version") != VERSION:
+            raise ValueError(
+                f"{self.path} has format version {run.get('version')}, but this jnzs reads version {VERSION}."
+            )
+        for name, kind in {"count": int, "inputs": list, "solutions": bool, "fingerprint": list}.items():
+            if not isinstance(run.get(name), kind):
+                raise ValueError(f"{self._manifest} is damaged: it has no valid {name}.")
+        return run
+
+    def _require_free_for(self, run: dict[str, Any]) -> None:
+        if not self._manifest.exists():
+            if any(self._chunks.glob("[!.]*")):
+                raise ValueError(f"{self._chunks} holds files, but there is no run.json to say whose they are.")
+            return
+        held = self._read_manifest()
+        changes = [
+            f"{name} is {held.get(name)} there and {value} here"
+            for name, value in run.items()
+            # More games of the same ensemble extend the run.
+            if name != "fingerprint" and held.get(name) != value and not (name == "count" and value > held[name])
+        ]
+        there, here = held["fingerprint"], run["fingerprint"]
+        rounding = 1000 * np.finfo(run["dtype"]).eps
+        if not changes and (len(there) != len(here) or not np.allclose(there, here, rounding, 0)):
+            changes = ["its games come from another distribution"]
+        if changes:
+            raise ValueError(f"{self.path} holds a different run: {'; '.join(changes)}. Choose another folder.")
+
+    def _read_chunks(self, run: dict[str, Any]) -> Iterator[Chunk]:
+        names = _COLUMNS + (("K", "P") if run["solutions"] else ())
+        for path in sorted(self._chunks.glob("*.npz")):
+            if not (match := _CHUNK_NAME.fullmatch(path.name)):
+                continue
+            start, stop = map(int, match.groups())
+            try:
+                with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
+                    columns = {name: arrays[name] for name in names}
+                    whole = arrays["version"] == VERSION and arrays["start"] == start and stop <= run["count"]
+            except (zipfile.BadZipFile, EOFError, KeyError, ValueError, NotImplementedError):
+                whole = False
+            if whole and all(values.shape[:1] == (stop - start,) for values in columns.values()):
+                yield start, columns
+            else:
+                warnings.warn(f"{path} is damaged and was passed over.", stacklevel=3)
+
+
+@contextlib.contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """Keep a second run out. The system frees the lock when its holder dies, so a kill leaves none behind."""
+    with open(folder / ".lock", "ab") as file:
+        if sys.platform != "win32":
+            import fcntl
+
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise ValueError(f"Another run is writing to {folder.parent}. Wait for it to end.") from None
+            except OSError:
+                pass  # Some cluster file systems have no locks.
+        yield

@@ -1,0 +1,102 @@
+"""`jnzs ensemble` in real processes: killed and resumed, on two devices, and in two processes on loopback."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+import time
+
+import jax
+import numpy as np
+import pytest
+
+from jnzs.files.ensemble import EnsembleFolder
+
+GAMES = 9_990  # Many chunks, and a short one at the end.
+
+
+@pytest.fixture(scope="module")
+def launch(tmp_path_factory):
+    cache, started = tmp_path_factory.mktemp("cache"), []
+    # gRPC would send even loopback traffic to a proxy.
+    environment = {name: value for name, value in os.environ.items() if "_proxy" not in name.lower()}
+
+    def launch(*options):
+        command = [sys.executable, "-m", "jnzs", "--cache-dir", cache, "ensemble", "--games", GAMES, "--json", *options]
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+        started.append(subprocess.Popen(list(map(str, command)), env=environment, **pipes))
+        return started[-1]
+
+    yield launch
+    for process in started:
+        process.kill()
+        process.communicate()
+
+
+def finish(process):
+    output, errors = process.communicate(timeout=280)
+    assert process.returncode == 0, errors
+    return output
+
+
+@pytest.fixture(scope="module")
+def uninterrupted(launch, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("whole") / "run"
+    summary = json.loads(finish(launch("--cores", 2, "--chunk", 64, "--out", folder, "--plot", folder / "plot.svg")))
+    assert "stability margin" in (folder / "plot.svg").read_text()
+    assert summary["games"] == GAMES and summary["share_solved"] > 0.99
+    return summary, EnsembleFolder(folder).read()
+
+
+def test_a_killed_run_resumes_with_nothing_lost_or_repeated(launch, uninterrupted, tmp_path):
+    options = "--cores", 2, "--chunk", 64, "--out", tmp_path
+    process = launch(*options)
+    while len(list(tmp_path.glob("chunks/*.npz"))) < 3:
+        assert process.poll() is None, process.stderr.read()
+        time.sleep(0.002)
+    process.kill()
+    process.wait()
+    kept = {path: path.stat().st_mtime_ns for path in tmp_path.glob("chunks/*.npz")}
+    assert len(kept) < GAMES // 64
+
+    assert json.loads(finish(launch(*options))) == uninterrupted[0]
+    jax.tree.map(np.testing.assert_array_equal, EnsembleFolder(tmp_path).read(), uninterrupted[1])
+    assert kept == {path: path.stat().st_mtime_ns for path in kept}
+    assert sum(len(np.load(path)["status"]) for path in tmp_path.glob("chunks/*.npz")) == GAMES
+
+
+def test_two_processes_give_the_result_of_one(launch, uninterrupted, tmp_path):
+    if not socket.gethostbyname(socket.gethostname()).startswith("127."):
+        pytest.skip("JAX's CPU collectives listen on the host's own address, which is not a loopback address here")
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    options = "--cores", 1, "--chunk", 200, "--out", tmp_path, "--coordinator", f"127.0.0.1:{port}", "--processes", 2
+    first, second = map(finish, [launch(*options, "--process-id", k) for k in range(2)])
+    assert json.loads(first)["statuses"] == uninterrupted[0]["statuses"]
+    assert second == ""
+    found, expected = EnsembleFolder(tmp_path).read(), uninterrupted[1]
+    np.testing.assert_array_equal(found.result.code, expected.result.code)
+    np.testing.assert_allclose(found.margin, expected.margin, 1e-7)
+    np.testing.assert_allclose(found.price_of_anarchy, expected.price_of_anarchy, 1e-7)
+
+
+@pytest.mark.parametrize(
+    "options, reason",
+    [
+        (["--games", "1.5"], "not a whole number"),
+        (["--solutions"], "needs --out"),
+        (["--plot", "summary.txt"], "ends in .png"),
+        (["--processes", "2"], "Give all three"),
+        (["--coordinator", "127.0.0.1", "--processes", "2", "--process-id", "0"], "HOST:PORT"),
+    ],
+)
+def test_bad_options_are_refused_before_any_work(options, reason):
+    from click.testing import CliRunner
+
+    from jnzs.cli.ensemble import ensemble
+
+    jax.devices()  # With the backend running, the command cannot change the devices of the other tests.
+    result = CliRunner().invoke(ensemble, options)
+    assert result.exit_code == 2 and reason in result.output
