@@ -6,7 +6,7 @@ import scipy.linalg
 
 import jnzs
 from jnzs.plot.pareto import pareto_front as plot_front
-from tests.reference import error, exact_data, random_game
+from tests.reference import error, random_game
 
 
 def team_optimum(game, weights):
@@ -122,7 +122,7 @@ def test_price_of_anarchy_takes_the_worst_equilibrium_and_says_when_it_is_undefi
     with pytest.raises(jnzs.SolveError, match="semidefinite"):
         jnzs.price_of_anarchy(game.model, game.costs, covariance=-np.eye(4))
     with pytest.raises(TypeError, match="Model or jnzs"):
-        jnzs.price_of_anarchy(exact_data(game, rng).x, game.costs)
+        jnzs.price_of_anarchy(game.A, game.costs)
 
 
 def test_front_trades_one_cost_for_the_other_and_its_plot_marks_the_equilibrium(rng):

@@ -10,10 +10,13 @@ import time
 import jax
 import numpy as np
 import pytest
+from click.testing import CliRunner
 
+from jnzs.cli.ensemble import ensemble
 from jnzs.files.ensemble import EnsembleFolder
 
-GAMES = 9_990  # Many chunks, and a short one at the end.
+GAMES = 1001  # Many chunks, and a short one at the end.
+SIZE = "--games", GAMES, "--states", 2
 
 
 @pytest.fixture(scope="module")
@@ -21,9 +24,10 @@ def launch(tmp_path_factory):
     cache, started = tmp_path_factory.mktemp("cache"), []
     # gRPC would send even loopback traffic to a proxy.
     environment = {name: value for name, value in os.environ.items() if "_proxy" not in name.lower()}
+    environment["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # Compiling is most of the work here.
 
     def launch(*options):
-        command = [sys.executable, "-m", "jnzs", "--cache-dir", cache, "ensemble", "--games", GAMES, "--json", *options]
+        command = [sys.executable, "-m", "jnzs", "--cache-dir", cache, "ensemble", "--json", *SIZE, *options]
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
         started.append(subprocess.Popen(list(map(str, command)), env=environment, **pipes))
         return started[-1]
@@ -43,14 +47,14 @@ def finish(process):
 @pytest.fixture(scope="module")
 def uninterrupted(launch, tmp_path_factory):
     folder = tmp_path_factory.mktemp("whole") / "run"
-    summary = json.loads(finish(launch("--cores", 2, "--chunk", 64, "--out", folder, "--plot", folder / "plot.svg")))
+    summary = json.loads(finish(launch("--cores", 2, "--chunk", 8, "--out", folder, "--plot", folder / "plot.svg")))
     assert "stability margin" in (folder / "plot.svg").read_text()
     assert summary["games"] == GAMES and summary["share_solved"] > 0.99
     return summary, EnsembleFolder(folder).read()
 
 
 def test_a_killed_run_resumes_with_nothing_lost_or_repeated(launch, uninterrupted, tmp_path):
-    options = "--cores", 2, "--chunk", 64, "--out", tmp_path
+    options = "--cores", 2, "--chunk", 8, "--out", tmp_path
     process = launch(*options)
     while len(list(tmp_path.glob("chunks/*.npz"))) < 3:
         assert process.poll() is None, process.stderr.read()
@@ -58,7 +62,7 @@ def test_a_killed_run_resumes_with_nothing_lost_or_repeated(launch, uninterrupte
     process.kill()
     process.wait()
     kept = {path: path.stat().st_mtime_ns for path in tmp_path.glob("chunks/*.npz")}
-    assert len(kept) < GAMES // 64
+    assert len(kept) < GAMES // 8
 
     assert json.loads(finish(launch(*options))) == uninterrupted[0]
     jax.tree.map(np.testing.assert_array_equal, EnsembleFolder(tmp_path).read(), uninterrupted[1])
@@ -72,7 +76,7 @@ def test_two_processes_give_the_result_of_one(launch, uninterrupted, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    options = "--cores", 1, "--chunk", 200, "--out", tmp_path, "--coordinator", f"127.0.0.1:{port}", "--processes", 2
+    options = "--cores", 1, "--chunk", 14, "--out", tmp_path, "--coordinator", f"127.0.0.1:{port}", "--processes", 2
     first, second = map(finish, [launch(*options, "--process-id", k) for k in range(2)])
     assert json.loads(first)["statuses"] == uninterrupted[0]["statuses"]
     assert second == ""
@@ -93,10 +97,6 @@ def test_two_processes_give_the_result_of_one(launch, uninterrupted, tmp_path):
     ],
 )
 def test_bad_options_are_refused_before_any_work(options, reason):
-    from click.testing import CliRunner
-
-    from jnzs.cli.ensemble import ensemble
-
-    jax.devices()  # With the backend running, the command cannot change the devices of the other tests.
+    jax.devices()  # With the backend running, the command cannot change the other tests' devices.
     result = CliRunner().invoke(ensemble, options)
     assert result.exit_code == 2 and reason in result.output

@@ -119,7 +119,7 @@ def _cooperate(
     def flat_game(game: Game) -> Game:
         ranks = 2, 2, 3, 3, 3
         leaves, structure = jax.tree.flatten(game)
-        return structure.unflatten(map(flat, leaves, ranks))
+        return jax.tree.unflatten(structure, map(flat, leaves, ranks))
 
     # Pooling could hide a fault in one player's weights, so they are checked as they stand.
     given = flat_game(jax.lax.stop_gradient(stack_game(model, costs)))
