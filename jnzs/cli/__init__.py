@@ -1,7 +1,6 @@
 """The command line: what all commands share."""
 
 import importlib
-import importlib.util
 import warnings
 from pathlib import Path
 from typing import Any
@@ -13,17 +12,19 @@ from jnzs import __version__
 from jnzs.cli.cache import use_cache
 from jnzs.cli.report import describe, warn
 
-_COMMANDS = ("demo", "ensemble", "excite", "simulate", "solve")
+_COMMANDS = ["demo", "ensemble", "excite", "simulate", "solve"]
 
 
 class _Group(click.Group):
     """Gives each failure and warning one short message on standard error."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return [name for name in _COMMANDS if importlib.util.find_spec(f"jnzs.cli.{name}")]
+        return _COMMANDS + super().list_commands(ctx)
 
     def get_command(self, ctx: click.Context, name: str) -> click.Command | None:
-        return getattr(importlib.import_module(f"jnzs.cli.{name}"), name) if name in self.list_commands(ctx) else None
+        if name in _COMMANDS:  # Imported on demand, so that no command waits for another's libraries.
+            return getattr(importlib.import_module(f"jnzs.cli.{name}"), name)
+        return super().get_command(ctx, name)
 
     def invoke(self, ctx: click.Context) -> Any:
         with warnings.catch_warnings():

@@ -28,7 +28,7 @@ def use_cache(enabled: bool, folder: Path | None) -> None:
         return
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     with contextlib.suppress(OSError, RuntimeError):  # RuntimeError: there is no home folder.
-        if folder is not None or not jax.config.jax_compilation_cache_dir:
+        if folder is not None or not jax.config.values["jax_compilation_cache_dir"]:
             # Entries are machine code, so the folder is private; it is our own subfolder, because we prune it.
             folder = (folder or default_folder()) / "compiled"
             folder.mkdir(0o700, parents=True, exist_ok=True)

@@ -66,7 +66,7 @@ def excite(
     loaded = None if game is None else load_game(game)
     if loaded is None and (states is None or not inputs):
         raise click.UsageError("Give a game file, or both --states and --inputs.")
-    model, columns = loaded and loaded.model, _columns([name for group in inputs for name in group])
+    model, columns = None if loaded is None else loaded.model, _columns([name for group in inputs for name in group])
     if loaded is not None:
         standard = _columns(list(map(str, loaded.costs.inputs)))
         states, columns, dt = states or loaded.costs.states, columns or standard, dt or loaded.dt

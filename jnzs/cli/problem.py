@@ -28,6 +28,7 @@ MAX_STEPS = 10**6
 MAX_NUMBERS = 2 * 10**8
 GAME_KEYS = "dt", "discount", "cross", "input_cross", "horizon", "terminal", "weights"
 SOLVER_OPTIONS = "solver", "tol", "max_steps", "restarts"
+_SOLVERS: Options = {"auto": Auto, "lyapunov": LyapunovIteration, "data": DataIteration}
 _LOG_OPTIONS = "time", "states", "inputs", "outputs", "decimal", "encoding", "hold", "discrete"
 
 
@@ -176,7 +177,7 @@ def _solver(options: Options, system: System) -> Solver:
     if name == "data" and not isinstance(system, Data):
         raise ValueError("--solver data works on logs only. Give --log, or use --solver lyapunov.")
     settings = {key: options[key] for key in SOLVER_OPTIONS[1:] if options[key] is not None}
-    return {"auto": Auto, "lyapunov": LyapunovIteration, "data": DataIteration}[name](**settings)
+    return _SOLVERS[name](**settings)
 
 
 def times(problem: Problem, span: float, points: int | None) -> np.ndarray:

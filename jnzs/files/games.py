@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jnzs.files.keys import LEVELS, MAX_PLAYERS, sort_keys
+from jnzs.files.keys import LEVELS, MAX_PLAYERS, depth, sort_keys
 from jnzs.files.records import Parts, Record, read_record
 from jnzs.files.solutions import FORMAT
 from jnzs.files.text import FilePath, naming, shown
@@ -119,7 +119,7 @@ def _plausible(costs: Costs) -> bool:
 def _build(values: Record) -> GameFile:
     values = dict(values)
     Q = values["Q"] = _weights(values["Q"])
-    if len(Q) > MAX_PLAYERS or (np.iterable(Q[0]) and len(Q[0]) > MAX_STATES):
+    if len(Q) > MAX_PLAYERS or (depth(Q[0]) and len(Q[0]) > MAX_STATES):
         raise ValueError(f"The limits are {MAX_PLAYERS} players and {MAX_STATES:,} states, and Q is past them.")
     if len(Q) == 1:
         values |= {key: _alone(key, values[key]) for key in ("R", "cross") if key in values}
@@ -158,26 +158,22 @@ def _build(values: Record) -> GameFile:
     return GameFile(model, costs, dt, K0, horizon, terminal, weights, x0, _noise(values, x0, n, outputs))
 
 
-def _depth(value: Any) -> int:
-    return 1 + max(map(_depth, value[:2]), default=0) if isinstance(value, list) else np.ndim(value)
-
-
 def _weights(value: Any) -> list[Any]:
     """One square weight per player. A bare matrix is a single player's, and a vector holds a number for each."""
     if isinstance(value, np.ndarray) and value.ndim <= 2 and value.size == max(value.shape):
         return list(value.ravel())
     bare = type(value) is list and all(
-        isinstance(row, list) and len(row) == len(value) and _depth(row) == 1 for row in value
+        isinstance(row, list) and len(row) == len(value) and depth(row) == 1 for row in value
     )
     return [value] if bare else per_player("Q", value)
 
 
 def _alone(key: str, value: Any) -> Any:
     """A single player's matrix, inside the lists that a file may leave out."""
-    if type(value) is list and len(value) > 1 and _depth(value) <= 2:
+    if type(value) is list and len(value) > 1 and depth(value) <= 2:
         for _ in range(LEVELS[key]):
             value = [value]
-    elif key == "cross" and isinstance(value, list) and _depth(value) == 3:
+    elif key == "cross" and isinstance(value, list) and depth(value) == 3:
         value = [value]
     return value
 
@@ -189,7 +185,7 @@ def _inputs(B: Any, costs: Costs) -> Any:
         # MATLAB files have no vectors, so a single input column may have been saved as a row.
         return [b.T if isinstance(b, np.ndarray) and b.shape == (1, n) else b for b in B]
     try:
-        whole = np.asarray(B, float) if _depth(B) <= 2 else None
+        whole = np.asarray(B, float) if depth(B) <= 2 else None
     except (TypeError, ValueError):
         whole = None
     if whole is not None and whole.ndim == 1 and whole.size == n * m and 1 in (n, m):

@@ -59,8 +59,8 @@ def sort_keys(record: Record) -> tuple[Record, list[str]]:
     players = max((max(index) + 1 for entries in numbered.values() for index in entries), default=0)
     if players > MAX_PLAYERS:
         raise ValueError(f"The numbered keys go up to player {players}, but the limit is {MAX_PLAYERS}.")
-    if isinstance(plain.get("Q"), list) and "Q" not in numbered:
-        players = max(players, len(plain["Q"]) if np.iterable(plain["Q"][0]) and np.iterable(plain["Q"][0][0]) else 0)
+    if "Q" not in numbered and depth(plain.get("Q")) == 3 and isinstance(plain["Q"], list):
+        players = max(players, len(plain["Q"]))
     for name, entries in numbered.items():
         nested = _nested(name, entries, players)
         whole = plain.get(name)
@@ -70,6 +70,11 @@ def sort_keys(record: Record) -> tuple[Record, list[str]]:
             notes.append(f"{name} is ignored, because the numbered keys {name}1, ... take its place.")
         plain[name] = nested
     return {key: value for key, value in plain.items() if value is not None}, notes
+
+
+def depth(value: Any) -> int:
+    """The number of axes, also of lists whose entries differ in size."""
+    return 1 + max(map(depth, value[:2]), default=0) if isinstance(value, list) else np.ndim(value)
 
 
 def _is_stray(key: str, given: set[str]) -> bool:
@@ -165,7 +170,8 @@ def _numbers(name: str, value: Any) -> Any:
 
 
 def _warnings(ignored: list[str]) -> list[str]:
-    notes, rest = [], []
+    notes: list[str] = []
+    rest = []
     names = _SPELLINGS | _OTHER_NAMES
     for key in ignored:
         near = difflib.get_close_matches(key.lower(), names, 1) if len(ignored) <= 1000 else []

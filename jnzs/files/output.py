@@ -69,7 +69,7 @@ def write_csv(file: BinaryIO, header: Sequence[str], rows: Iterable[Sequence[Any
     try:
         # A spreadsheet may split on semicolons or tabs instead, which would start a new cell inside a bare name.
         bare = all(name.replace("_", "").isalnum() for name in header)
-        quoting = csv.QUOTE_MINIMAL if bare else csv.QUOTE_ALL
+        quoting: Any = csv.QUOTE_MINIMAL if bare else csv.QUOTE_ALL
         csv.writer(text, quoting=quoting, lineterminator="\n").writerow(map(as_text, header))
         csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n").writerows(map(as_text, row) for row in rows)
     finally:

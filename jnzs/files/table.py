@@ -103,8 +103,8 @@ class Table:
             rows = list(itertools.dropwhile(self._is_units, rows))
             if rows:
                 self._learn_layout(rows)
-        for row in rows:
-            self._check_width(*row)
+        for number, row in rows:
+            self._check_width(number, row)
         for marks, column in zip(self.marks, self.needed, strict=True):
             if not marks:
                 marks.update(itertools.islice(filter(None, (cells.mark_of(row[column]) for _, row in rows)), 20))

@@ -61,6 +61,8 @@ def closed_loop(system: Any, solution: Solution | Sequence[Any], inputs: Split |
         solution: a successful `Solution`, or one gain per player.
         inputs: as given to `from_statespace`. Not needed where the players take all the inputs in order.
     """
+    A: Any
+    B: Any
     if isinstance(system, Model):
         if system.batch_shape:
             raise ValueError(f"closed_loop takes one plant, but the model has batch shape {system.batch_shape}.")
@@ -124,7 +126,7 @@ def _split(role: str, split: Split, total: int, labels: list[str] | None) -> lis
         names = f", named {labels}" if labels else ""
         raise ValueError(f"{role} holds {signal!r}, but the system's {role} are 0 to {total - 1}{names}.")
 
-    groups = [[entry] if isinstance(entry, str) else entry for entry in entries]
+    groups: list[Any] = [[entry] if isinstance(entry, str) else entry for entry in entries]
     if not all(np.iterable(group) and len(group) for group in groups):
         raise ValueError(f"{role} must hold a count for every player, or a list that is not empty for every player.")
     return [[index(signal) for signal in group] for group in groups]
