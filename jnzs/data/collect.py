@@ -13,13 +13,13 @@ from jaxtyping import Array, PRNGKeyArray
 from jnzs.data.excitation import as_amplitude, as_count, least_intervals, require_positive
 from jnzs.data.identify import System, as_model
 from jnzs.data.matrices import Data
-from jnzs.linalg.balance import balance
 from jnzs.linalg.layout import SINGLE
 from jnzs.problem.arrays import as_array, is_traced
 from jnzs.problem.model import Model
 from jnzs.problem.status import raise_on_status
 
 _DOUBLINGS = 48  # An interval may be 2⁴⁵ times the plant's fastest time constant.
+_SWEEPS = 50
 _GROWTH = 8.0  # The default interval lets a run grow by about e⁸.
 mm = SINGLE.mm
 
@@ -153,8 +153,17 @@ def _natural_units(plant: Array) -> tuple[Array, Array]:
     """Sizes of the states and inputs in which [A, B] is balanced, and a bound on the rate of A in those."""
     n = len(plant)
     A, B = plant[:, :n], plant[:, n:]
-    state = balance(SINGLE, A, mm(B, B.T)[None], jnp.zeros_like(A)[None])[0]
-    state = state / jnp.exp(jnp.mean(jnp.log(state)))
+
+    def sweep(_: Array, state: Array) -> Array:
+        # Osborne's iteration, with half steps. Without the floor it would pull apart, without end, states that
+        # are coupled one way only, and rounding in the large ones would pass for a coupling from the small ones.
+        sizes = jnp.abs(A) * state.T / state
+        entering, leaving = sizes.sum(1, keepdims=True), sizes.sum(0)[:, None]
+        floor = jnp.mean(jnp.sqrt(entering) * jnp.sqrt(leaving))
+        ratio = jnp.where(floor > 0, (entering + floor) / (leaving + floor), 1)
+        return jnp.where(jnp.maximum(ratio, 1 / ratio) > 2, state * ratio**0.25, state)
+
+    state = jax.lax.fori_loop(0, _SWEEPS, sweep, jnp.ones((n, 1), A.dtype))
     rate = jnp.abs(A * state.T / state).sum(1).max()
     rate = jnp.where(rate > 0, rate, 1)
     push = jnp.abs(B / state).max(0)

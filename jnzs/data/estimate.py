@@ -1,41 +1,33 @@
 """From a log to n + m equations, and the record of how far to trust them."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 
 from jnzs.data import symptoms
+from jnzs.data.compressed import Compressed, merge
 from jnzs.data.log import Log
 from jnzs.data.matrices import Facts
-from jnzs.data.quadrature import Steps, as_steps, even_out, lift, solve_rows
+from jnzs.data.quadrature import Steps, as_steps, even_out, solve_rows
 from jnzs.data.regression import (
     Regression,
     Signals,
     best_window,
+    condition,
     instrumental,
     least_squares,
     lengths,
     ratio,
-    regress,
-    weighted_windows,
+    refit,
+    strongest,
     without_fed_back_noise,
 )
 from jnzs.data.symptoms import Symptom
 
 _EXACT = 1e-6  # Least squares serves while misfit × condition is below this; its bias is about the square.
+_PIECE = 2**18
 _SPLINE_REACH = 3  # The samples over which a spline spreads one sample's noise.
-
-
-class Equations(NamedTuple):
-    """A row per equation, in the log's units. Zero rows stand for the directions that the log does not support."""
-
-    z: np.ndarray
-    exact: np.ndarray  # z [A, B]'
-    y: np.ndarray
-    change: np.ndarray  # The Δx of steps of length `facts.step`, to which the covariance belongs.
-    left: np.ndarray
-    right: np.ndarray
-    facts: Facts
 
 
 class _Trial(NamedTuple):
@@ -48,33 +40,25 @@ class _Trial(NamedTuple):
     glitch: int | None
 
 
-def estimate(log: Log, rule: str) -> Equations:
+def pieces(rows: int) -> int:
+    return -(-rows // _PIECE)
+
+
+def estimate(log: Log, rule: str) -> Compressed:
+    """A long log is taken in pieces, which bounds the memory and makes the time linear in the rows."""
+    parts, count = [], pieces(len(log.x))
+    for start, stop in itertools.pairwise(np.arange(count + 1) * len(log.x) // count):
+        piece = Log(log.x[start:stop], log.u[start:stop], log.y[start:stop], log.h[start : stop - 1])
+        parts.append(_compress(piece, rule))
+    return merge(parts)
+
+
+def _compress(log: Log, rule: str) -> Compressed:
     trial = _choose_hold(log) if rule == "auto" else _attempt(log, rule)
     steps, fit = trial.steps, trial.fit
     misfit = float(np.sqrt(np.mean(fit.misfit**2)))
     facts = Facts(len(log.x), trial.skipped, misfit, trial.reference, trial.found, trial.glitch or 0)
-    return finish(fit, fit.compress(steps.y), *fit.covariance(), steps.scale, facts)
-
-
-def finish(
-    fit: Regression, y: np.ndarray, left: np.ndarray, right: np.ndarray, scale: np.ndarray, facts: Facts
-) -> Equations:
-    """Undo the trapezoid rule and the scaling, and pad to n + m equations."""
-    n, missing = fit.change.shape[1], len(scale) - fit.rank
-    plant = lift(solve_rows(fit.z, fit.change), facts.step)
-    if plant is None and not missing:
-        raise ValueError(
-            "No continuous-time plant fits the log: a mode changes sign, or dies out, from one sample to the next. "
-            "Sample faster, or pass discrete=True for a discrete-time plant."
-        )
-    if plant is not None and not missing and np.abs(np.linalg.eigvals(plant[:, :n])).max() * facts.step > 2.8:
-        facts = facts._replace(symptoms=facts.symptoms | Symptom.COARSE)
-    facts = facts._replace(condition=np.inf if missing else _condition(fit.z))
-    exact = fit.change if plant is None else fit.z @ plant.T
-    rows = fit.z * scale, exact * scale[:n], y, fit.change * scale[:n]
-    z, exact, y, change = (np.pad(matrix, ((0, missing), (0, 0))) for matrix in rows)
-    left = np.pad(left, ((0, 0), (0, missing), (0, missing)))
-    return Equations(z, exact, y, change, left, right * np.outer(scale[:n], scale[:n]), facts)
+    return Compressed(fit.z, fit.change, fit.compress(steps.y), *fit.covariance(), facts).unscaled(steps.scale)
 
 
 def _choose_hold(log: Log) -> _Trial:
@@ -83,61 +67,75 @@ def _choose_hold(log: Log) -> _Trial:
     moves = ratio(np.diff(log.u, axis=0), log.h[:, None])
     travel, bends = np.abs(moves).sum(0), np.abs(np.diff(moves, axis=0)).sum(0)
     slow = travel.any() and np.all(bends <= 0.7 * travel)
-    suspect = held.found & ~(Symptom.SHORT | Symptom.OFFSET)
+    unexplained = ~(Symptom.SHORT | Symptom.OFFSET)
+    suspect = bool(held.found & unexplained) or _ramps_fit_better(log, held.steps)
     if not (slow or suspect) or held.fit.rank == 0:
         return held
     best, lead = held, 0.0
-    for rule in ["smooth"] * bool(slow) + ["linear"] * bool(suspect):
+    for rule in ["smooth"] * bool(slow) + ["linear"] * suspect:
         other = _attempt(log, rule)
         gain = _advantage(other, held) if other.fit.rank >= held.fit.rank else -np.inf
         if abs(gain) < 20 and rule == "smooth":
             best = held._replace(found=held.found | Symptom.HOLD) if held.fit.rank == len(held.steps.scale) else held
-        elif gain > max(lead, 20) and (rule == "smooth" or not other.found & suspect):
+        elif gain > max(lead, 20) and (rule == "smooth" or not other.found & unexplained):
             best, lead = other, gain
     return best
 
 
+def _ramps_fit_better(log: Log, held: Steps) -> bool:
+    """A quick look at some single steps. A full fit would mistake the pull of the next input for feedback."""
+    n, rows = log.x.shape[1], np.flatnonzero(held.usable)
+    rows = rows[:: 1 + len(rows) // 4096]
+    if len(rows) < 2 * len(held.scale):
+        return False
+    z, ramps = held.z[rows], held.z[rows]
+    ramps[:, n:] += (log.u[rows + 1] - log.u[rows]) * log.h[rows, None] / (2 * held.scale[n:])
+    first, second = (least_squares(v, held.change[rows], np.ones(len(rows))).misfit + 1e-12 for v in (z, ramps))
+    return bool(len(rows) * np.log(first / second).sum() > 5)
+
+
 def _advantage(one: _Trial, other: _Trial) -> float:
-    """About twice the log likelihood ratio of two trials, on the windows of the second."""
-    fit = other.fit
-    z = weighted_windows(one.steps.z, fit.length, fit.weights)
-    misfit = regress(z, one.change, fit.length, fit.weights, fit.basis).misfit
-    return float((fit.count - fit.rank) * np.log((fit.misfit + 1e-12) / (misfit + 1e-12)).sum())
+    """About twice the log likelihood ratio of two trials, on the longer of their windows."""
+    fit = max(one.fit, other.fit, key=lambda fit: fit.length)
+    first, second = (refit(fit, trial.steps.z, trial.change).misfit + 1e-12 for trial in (one, other))
+    return float((fit.count - fit.rank) * np.log(second / first).sum())
 
 
 def _attempt(log: Log, rule: str) -> _Trial:
     steps, n = as_steps(log, rule), log.x.shape[1]
     fit, change, reference = _fit_steps(log, steps, rule)
-    weights, used = fit.weights, fit.weights > 0
+    weights, used = _run_weights(log, fit), fit.weights > 0
     skipped = int(np.count_nonzero((log.h > 0) & ~used & np.any(steps.z != 0, 1)))
     glitch = symptoms.glitch(fit)
     found = Symptom(0) if glitch is None else Symptom.GLITCH
     signals, others = _signals(log, steps, _SPLINE_REACH * (rule == "smooth")), []
 
-    condition = _condition(fit.compress(signals.causes))
-    if fit.rank and fit.misfit.max() * condition > _EXACT:
+    growth = condition(fit.compress(signals.causes))
+    if fit.rank and fit.misfit.max() * growth > _EXACT:
         # The noise in ∫x is about a step times that in Δx.
         step = 1.0 if rule == "discrete" else log.h[used].mean()
         blur = step * ratio(lengths(fit.residual), lengths(fit.z)[:n]).max()
         rank, change = fit.rank, steps.change[:, :n] if fit.misfit.max() > 0.05 else change
         del fit  # A long log's copies add up.
         best, signals = _instrumental(log, steps, change, weights, signals)
-        if best is None or (best.rank < rank and best.count < 200 and blur * condition < 0.03):
+        if best is None or (best.rank < rank and best.count < 200 and blur * growth < 0.03):
             fit, found = least_squares(steps.z, change, weights, signals.causes), found | Symptom.SHORT
-            fit = _restrict(fit, steps, change, _strongest(fit.compress(signals.causes), blur / 0.3))
+            fit = refit(fit, steps.z, change, strongest(fit.compress(signals.causes), blur / 0.3))
         else:
             fit = best
         if fit.rank:
             evened, reference = even_out(steps, n, used, fit.z, fit.compress)
-            fit, change = fit if evened is change else _restrict(fit, steps, evened), evened
+            fit, change = fit if evened is change else refit(fit, steps.z, evened), evened
         shorter = {max(1, fit.length // 4**k) for k in range(1, 5)} - {fit.length}
         others = [length for length in shorter if len(weights) <= 4 * symptoms.WINDOWS * length]
 
-    if fit.rank == len(steps.scale) and symptoms.unsupported_inputs(fit, signals.causes).any():
-        fit = _restrict(fit, steps, change, _strongest(fit.compress(signals.causes), 0)[:, :-1])
-    if fit.rank:
-        refits = (instrumental(steps, change, weights, signals, length) for length in others)
-        fits = [fit, *(other for other in refits if other is not None and other.rank >= fit.rank)]
+    if fit.rank == len(steps.scale):
+        causal = refit(fit, signals.causes, change)
+        if symptoms.has_idle_input(causal, causal.variances()):
+            fit = refit(fit, steps.z, change, strongest(causal.z, 0)[:, :-1])
+    if 0 < fit.rank == np.count_nonzero(lengths(fit.z)):  # Otherwise the missing directions spoil the tests.
+        retries = (instrumental(steps, change, weights, signals, length) for length in others)
+        fits = [fit, *(other for other in retries if other is not None and other.rank >= fit.rank)]
         found |= symptoms.misfit_pattern(fits, steps.z, signals.external)
     return _Trial(steps, fit, change, reference, skipped, found, glitch)
 
@@ -148,10 +146,8 @@ def _fit_steps(log: Log, steps: Steps, rule: str) -> tuple[Regression, np.ndarra
     weights = _step_weights(log, steps)
     kept, long = usable, np.zeros_like(usable)
     if rule in ("held", "linear") and usable.any():
-        short, middle = np.quantile(h[usable], [0.1, 0.5])
-        on_grid = np.mean(np.abs(h[usable] / short - 1) < 0.05) > 0.25
-        long = usable & (h > 1.2 * short)
-        hidden = (h > 1.45 * (short if on_grid else middle)) & np.any(log.u[1:] != log.u[:-1], 1)
+        long = usable & (h > 1.2 * log.per_run(h, lambda run: np.quantile(run, 0.1)))
+        hidden = (h > 1.45 * log.per_run(h, _usual_step)) & np.any(log.u[1:] != log.u[:-1], 1)
         if np.count_nonzero(usable & ~hidden) >= max(2 * len(steps.scale), usable.sum() / 5):
             kept = usable & ~hidden
     for _ in range(12):
@@ -160,16 +156,33 @@ def _fit_steps(log: Log, steps: Steps, rule: str) -> tuple[Regression, np.ndarra
             return fit, steps.change[:, :n], 0.0
         change, reference = even_out(steps, n, kept, fit.z, fit.compress)
         if change is not steps.change:
-            fit = _restrict(fit, steps, change)
+            fit = refit(fit, steps.z, change)
         if not (long & kept).any() or fit.misfit.max() < 1e-11 or fit.count < 2 * fit.rank:
             break
         # A gap can also hide a pulse, or be no longer than the clock's jitter. Then only its residual shows it.
-        errors = symptoms.step_errors(fit.residual, fit.residual)
+        errors = symptoms.step_errors(fit.residual)
         outliers = long & (errors > 6 * np.median(errors[fit.weights > 0]))
         if not outliers.any():
             break
         kept = kept & ~outliers
     return fit, change, reference
+
+
+def _usual_step(h: np.ndarray) -> float:
+    """The step of the grid that the samples lie on, or else the median."""
+    short, middle = np.quantile(h, [0.1, 0.5])
+    return short if np.mean(np.abs(h / short - 1) < 0.05) > 0.25 else middle
+
+
+def _run_weights(log: Log, fit: Regression) -> np.ndarray:
+    """The fit's weights, with those of a noisier run lowered."""
+    if log.h.all() or not fit.residual.any():
+        return fit.weights
+    squares = symptoms.step_errors(fit.residual) ** 2
+    typical = np.median(squares[fit.weights > 0])
+    # A short run's own level is uncertain, so it is drawn towards the typical one.
+    level = log.per_run(squares, lambda run: (run.sum() + 20 * typical) / (np.count_nonzero(run) + 20))
+    return ratio(fit.weights, np.sqrt(level))
 
 
 def _step_weights(log: Log, steps: Steps) -> np.ndarray:
@@ -201,27 +214,17 @@ def _instrumental(
 ) -> tuple[Regression | None, Signals]:
     """Fit as in open loop, and again if the residuals show that noise was fed back."""
     fit = best_window(steps, change, weights, signals)
-    if fit is not None:
+    # The first fit is biased under feedback, and that bias leaks into the first estimate of the feedback.
+    for again in False, True:
+        if fit is None:
+            break
         external = without_fed_back_noise(log, change - steps.z @ solve_rows(fit.z, fit.change).T, weights)
-        if external is not None:
-            del fit
-            signals = signals._replace(external=external)
-            return best_window(steps, change, weights, signals), signals
+        if external is None:
+            break
+        length, rank, signals = fit.length, fit.rank, signals._replace(external=external)
+        del fit
+        if again:
+            fit = instrumental(steps, change, weights, signals, length, rank)
+        else:  # Taking the feedback out adds no excitation, so any rank that it adds is noise.
+            fit = best_window(steps, change, weights, signals, rank)
     return fit, signals
-
-
-def _restrict(fit: Regression, steps: Steps, change: np.ndarray, directions: np.ndarray | None = None) -> Regression:
-    """Fit again, with the same instruments or these combinations of them."""
-    z = weighted_windows(steps.z, fit.length, fit.weights)
-    basis = fit.basis if directions is None else fit.basis @ directions
-    return regress(z, change, fit.length, fit.weights, basis)
-
-
-def _strongest(z: np.ndarray, least: float) -> np.ndarray:
-    directions, values, _ = np.linalg.svd(ratio(z, lengths(z)), full_matrices=False)
-    return directions[:, values > least]
-
-
-def _condition(z: np.ndarray) -> float:
-    """As `identify` measures it: the Frobenius norm of the inverse, once each channel has unit length."""
-    return float(np.linalg.norm(1 / np.maximum(np.linalg.svd(ratio(z, lengths(z)), compute_uv=False), 1e-100)))

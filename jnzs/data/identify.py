@@ -17,7 +17,7 @@ from jnzs.problem.model import Model
 from jnzs.problem.status import Status, first_failure
 
 System = Model | Data
-_PROBES = 6
+_PROBES = 8
 
 
 class Identified(NamedTuple):
@@ -121,7 +121,7 @@ def _noise_fakes_rank(
     noise = residual * (columns / (columns - size)) ** 0.5 + 10 * jnp.finfo(total.dtype).eps * total
     own = _PROBES**0.5 / la.t(length(la.t(probed)))
     share = own / la.t(length(regressors))
-    idle = jnp.all(jnp.abs(plant) * own <= 2 * noise, la.row, keepdims=True)
+    idle = jnp.all(jnp.abs(plant) * own <= 2.5 * noise, la.row, keepdims=True)
     # A state may well have no effect, so it counts only if noise also leaves its coefficients open.
     fake = idle & (share < 0.05) & ((la.index(size, la.col) >= n) | (misfit > 0.1 * share))
     return ~la.all(~fake), misfit

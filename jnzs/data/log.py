@@ -1,5 +1,6 @@
 """A sampled log, checked. Logs are worked on in NumPy, so that a new length needs no compilation."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -25,6 +26,18 @@ class Log(NamedTuple):
     u: np.ndarray
     y: np.ndarray
     h: np.ndarray  # The length of each step; zero from one run to the next.
+
+    def per_run(self, values: np.ndarray, summary: Callable[[np.ndarray], Any]) -> np.ndarray:
+        """For each step, the summary of the values of its run's steps; zero between runs."""
+        result = np.zeros(len(self.h))
+        for first, last in stretches(self.h > 0):
+            result[first:last] = summary(values[first:last])
+        return result
+
+
+def stretches(mask: np.ndarray) -> np.ndarray:
+    """The (start, stop) of each unbroken stretch of True."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 
 
 def as_runs(t: Any, x: Any, u: Any, y: Any) -> list[Run]:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jnzs.data.log import Log
+from jnzs.data.log import Log, stretches
 
 _GAP = 3.0  # A step this many times as long as most is a pause in the recording.
 _PASSES = 40
@@ -49,7 +49,7 @@ def as_steps(log: Log, rule: str) -> Steps:
     n = x.shape[1]
     largest = np.concatenate([np.maximum(v.max(0), -v.min(0)) for v in (x, u)])
     scale = 2.0 ** np.ceil(np.log2(np.where(largest > 0, largest, 1)))
-    usable = (h > 0) & (h <= _GAP * np.quantile(h[h > 0], 0.9))
+    usable = (h > 0) & (h <= _GAP * log.per_run(h, lambda run: np.quantile(run, 0.9)))
     z, change = np.empty((len(h), len(scale))), np.diff(x, axis=0)
     if rule == "discrete":
         z[:, :n], z[:, n:], y = x[:-1], u[:-1], y[:-1]
@@ -87,7 +87,7 @@ def _spline_areas(values: np.ndarray, h: np.ndarray, usable: np.ndarray) -> tupl
     areas, covered = np.zeros((len(h), values.shape[1])), np.zeros_like(usable)
     nodes, weights = np.polynomial.legendre.leggauss((_SPLINE + 1) // 2)
     piece, margin = 2**14, 48  # A sample's pull on the spline falls below rounding within the margin.
-    for first, last in np.flatnonzero(np.diff(usable, prepend=False, append=False)).reshape(-1, 2):
+    for first, last in stretches(usable):
         for start in range(first, last if last - first >= _SPLINE else first, piece):
             stop = min(start + piece, last)
             low, high = max(first, start - margin), min(last, stop + margin)

@@ -52,10 +52,13 @@ class Regression(NamedTuple):
 
     def variances(self, caution: float = 0.5) -> np.ndarray:
         """The variance of each entry of Θ."""
-        left, right = self.covariance(caution)
-        inverse = solve_rows(self.z, np.eye(self.rank))
-        terms = np.einsum("tii,tak,ak->tik", right, left @ inverse, inverse)
-        return np.maximum(terms.sum(0), 0.01 * terms[0])
+        return variances(self.z, *self.covariance(caution))
+
+
+def variances(z: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    inverse = solve_rows(z, np.eye(len(z)))
+    terms = np.einsum("tii,tak,ak->tik", right, left @ inverse, inverse)
+    return np.maximum(terms.sum(0), 0.01 * terms.max(0))
 
 
 def block_sums(rows: np.ndarray, shapes: np.ndarray) -> np.ndarray:
@@ -116,6 +119,23 @@ def least_squares(z: np.ndarray, change: np.ndarray, weights: np.ndarray, span: 
     return regress(z, change, 1, weights, span @ whitener(span))
 
 
+def refit(fit: Regression, z: np.ndarray, change: np.ndarray, directions: np.ndarray | None = None) -> Regression:
+    """Fit these rows per step, with the same instruments or with some combinations of them."""
+    basis = fit.basis if directions is None else fit.basis @ directions
+    return regress(weighted_windows(z, fit.length, fit.weights), change, fit.length, fit.weights, basis)
+
+
+def strongest(z: np.ndarray, least: float) -> np.ndarray:
+    """The combinations of rows with a singular value above `least`, once each channel has unit length."""
+    directions, values, _ = np.linalg.svd(ratio(z, lengths(z)), full_matrices=False)
+    return directions[:, values > least]
+
+
+def condition(z: np.ndarray) -> float:
+    """As `identify` measures it: the Frobenius norm of the inverse, once each channel has unit length."""
+    return float(np.linalg.norm(1 / np.maximum(np.linalg.svd(ratio(z, lengths(z)), compute_uv=False), 1e-100)))
+
+
 class Signals(NamedTuple):
     """What the instruments are made from, a row per step."""
 
@@ -127,9 +147,9 @@ class Signals(NamedTuple):
 
 
 def instrumental(
-    steps: Steps, change: np.ndarray, weights: np.ndarray, signals: Signals, length: int
+    steps: Steps, change: np.ndarray, weights: np.ndarray, signals: Signals, length: int, rank: int | None = None
 ) -> Regression | None:
-    """Two-stage least squares on windows of one length. None if the log holds too few."""
+    """Two-stage least squares on windows of one length, of at most this rank. None if the log holds too few."""
     lost = windows(np.column_stack([weights == 0, signals.broken]).astype(float), length) > 0
     mean = windows(ratio(np.ones(len(weights)), weights)[:, None], length)[:, 0]
     weights = ratio(length * ~(lost[:, 0] | np.append(True, lost[:-1, 1])), mean)
@@ -153,21 +173,23 @@ def instrumental(
     directions, correlations, _ = np.linalg.svd(left.T @ (instruments.T @ z) @ right, full_matrices=False)
     # A direction of the regressors that is only noise correlates with the instruments by chance alone.
     chance = 20 + 3 * (left.shape[1] - len(correlations))
-    basis = instruments @ (left @ directions[:, correlations**2 * (count + chance) > chance])
+    basis = instruments @ (left @ directions[:, correlations**2 * (count + chance) > chance][:, :rank])
     del instruments, z
     return regress(weighted_windows(steps.z, length, weights), change, length, weights, basis)
 
 
-def best_window(steps: Steps, change: np.ndarray, weights: np.ndarray, signals: Signals) -> Regression | None:
+def best_window(
+    steps: Steps, change: np.ndarray, weights: np.ndarray, signals: Signals, rank: int | None = None
+) -> Regression | None:
     """Shorten the windows for as long as that sharpens the estimate."""
     rows, factor = len(weights), 2 if len(weights) < 2**16 else 4
     best, record, misses = None, (0, 0.0), 0
     for power in range(int(np.log(max(rows / 16, 1)) / np.log(factor)), -1, -1):
-        fit = instrumental(steps, change, weights, signals, factor**power)
+        fit = instrumental(steps, change, weights, signals, factor**power, rank)
         if fit is None or fit.rank == 0:
             continue
-        variances = fit.variances(caution=2) * (1 + 4 / fit.count**0.5)
-        merit = fit.rank, -float(np.mean(np.log(np.maximum(variances, 1e-300))))
+        spread = fit.variances(caution=2) * (1 + 4 / fit.count**0.5)
+        merit = fit.rank, -float(np.mean(np.log(np.maximum(spread, 1e-300))))
         if merit > record:
             best, record, misses = fit, merit, 0
         elif fit.count > 1000 and (misses := misses + 1) >= 4 // factor:

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jnzs.data.compressed import Compressed, corrected, merge
 from jnzs.data.diagnose import DataWarning, log_warnings
-from jnzs.data.estimate import Equations, estimate, finish
+from jnzs.data.estimate import estimate, pieces
 from jnzs.data.log import Run, as_log, as_runs, channels
 from jnzs.data.matrices import Data, Evidence, Facts
-from jnzs.data.quadrature import Steps, even_out, sample_time
-from jnzs.data.regression import least_squares, lengths
+from jnzs.data.quadrature import sample_time
 from jnzs.problem.arrays import as_sample_time, is_traced, warn_of_truncation
 
 _HOLDS = "auto", "held", "linear", "smooth"
@@ -39,10 +39,11 @@ def from_samples(t: Any, x: Any, u: Any, y: Any, hold: str | bool, discrete: boo
     if not jax.config.read("jax_enable_x64") and runs[0].x.dtype == np.float64:
         warn_of_truncation()
 
-    def compute(runs: list[Run]) -> Equations:
+    def compute(runs: list[Run]) -> Compressed:
         return estimate(as_log(runs, rule not in ("linear", "smooth")), rule)
 
-    data = _as_data(_on_host(compute, runs, n, inputs, outputs, 3), inputs, outputs, dt)
+    terms = 3 * pieces(sum(len(run.t) for run in runs))
+    data = _as_data(_on_host(compute, runs, n, inputs, outputs, terms), inputs, outputs, dt)
     if not is_traced(data):
         for message in log_warnings(data):
             warnings.warn(message, DataWarning, stacklevel=3)
@@ -77,60 +78,37 @@ def pool(parts: Iterable[Data]) -> Data:
     n, inputs, outputs = _channels(first)
     terms = sum(len(entry.right) for entry in evidence) // n
     logs = [([part.x, *part.u], list(part.y or ()), part.evidence) for part in parts]
-    return _as_data(_on_host(_pool_logs, logs, n, inputs, outputs, terms), inputs, outputs, first.dt)
+    return _as_data(_on_host(_merge_logs, logs, n, inputs, outputs, terms), inputs, outputs, first.dt)
 
 
-def _pool_logs(logs: list[Any]) -> Equations:
-    """Least squares on the logs' equations, each weighted by its noise and converted to a common step."""
-    logs = jax.tree.map(lambda leaf: np.asarray(leaf, float), logs)
-    z = np.vstack([np.vstack(signals).T for signals, _, _ in logs])
-    size, records = z.shape[1], [evidence for _, _, evidence in logs]
-    y = np.vstack([np.vstack([np.empty((0, size)), *outputs]).T for _, outputs, _ in logs])
-    change = np.vstack([record.change.T for record in records])
-    n, facts = change.shape[1], [Facts(*record.facts[0]) for record in records]
-    scale = np.where(lengths(z) > 0, lengths(z), 1)
-    rights = [record.right.reshape(-1, n, n) / np.outer(scale[:n], scale[:n]) for record in records]
-    lefts = [record.left.reshape(-1, size, size) for record in records]
-    steps = Steps(z / scale, change / scale[:n], y, np.repeat([f.step for f in facts], size), z.any(1), scale)
+def _merge_logs(logs: list[Any]) -> Compressed:
+    def compressed(signals: list[np.ndarray], outputs: list[np.ndarray], evidence: Any) -> Compressed:
+        n, size = evidence.change.shape
+        rows = np.vstack(signals).T, evidence.change.T, np.vstack([np.empty((0, size)), *outputs]).T
+        stacks = evidence.left.reshape(-1, size, size), evidence.right.reshape(-1, n, n)
+        return Compressed(*rows, *stacks, Facts(*evidence.facts[0]))
 
-    spread = np.concatenate([np.einsum("taa,tii->a", *pair) for pair in zip(lefts, rights, strict=True)])
-    spread = np.sqrt(np.maximum(spread, 0)) + 1e-13 * np.linalg.norm(steps.change, axis=1) + 1e-100
-    weights = steps.usable * spread[steps.usable].min(initial=1) / spread
-    fit = least_squares(steps.z, steps.change, weights)
-    reference = 0.0
-    if fit.rank:
-        evened, reference = even_out(steps, n, steps.usable, fit.z, fit.compress)
-        fit = fit._replace(change=fit.compress(evened))
-    shares = np.split(fit.basis * weights[:, None], len(logs))
-    left = np.concatenate([share.T @ stack @ share for share, stack in zip(shares, lefts, strict=True)])
-
-    samples = sum(f.samples for f in facts)
-    merged = Facts(
-        samples,
-        sum(f.skipped for f in facts),
-        (sum(f.samples * f.misfit**2 for f in facts) / samples) ** 0.5,
-        reference,
-        int(np.bitwise_or.reduce([int(f.symptoms) for f in facts])),
-        max(f.glitch for f in facts),
-    )
-    return finish(fit, fit.compress(y), left, np.concatenate(rights), scale, merged)
+    return merge([compressed(*log) for log in jax.tree.map(lambda leaf: np.asarray(leaf, float), logs)])
 
 
 def _on_host(
-    compute: Callable[[Any], Equations],
+    compute: Callable[[Any], Compressed],
     given: Any,
     n: int,
     inputs: tuple[int, ...],
     outputs: tuple[int, ...],
     terms: int,
 ) -> list[Any]:
-    """The fields of `compute(given)` as matrices. Under `jit` or `vmap`, the NumPy code is called back."""
+    """The matrices of the `Data` for `compute(given)`. Under `jit` or `vmap`, the NumPy code is called back."""
     size, dtype = n + sum(inputs), jnp.result_type(float)
     shapes = [(size, size), (size, n), (size, sum(outputs)), (size, n), (terms * size, size), (terms * n, n)]
     shapes.append((1, len(Facts._fields)))
 
     def matrices(given: Any) -> list[np.ndarray]:
-        return [np.asarray(x, dtype).reshape(shape) for x, shape in zip(compute(given), shapes, strict=True)]
+        log = compute(given)
+        exact, facts = corrected(log)
+        fields = log.z, exact, log.y, log.change, log.left, log.right, facts
+        return [np.asarray(x, dtype).reshape(shape) for x, shape in zip(fields, shapes, strict=True)]
 
     if not is_traced(given):
         return matrices(given)
@@ -154,7 +132,9 @@ def _as_data(matrices: list[Any], inputs: tuple[int, ...], outputs: tuple[int, .
         return [matrix.T[end - size : end] for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
 
     x, *u = split(z, (exact.shape[1], *inputs))
-    return Data(exact.T, x, u, split(y, outputs) or None, dt, evidence=Evidence(*map(jnp.asarray, (change.T, *rest))))
+    return Data(
+        exact.T, x, u, split(y, outputs) or None, dt, evidence=Evidence(*map(jax.device_put, (change.T, *rest)))
+    )
 
 
 def _channels(data: Data) -> tuple[int, tuple[int, ...], tuple[int, ...]]:

@@ -10,6 +10,7 @@ from jnzs.data.regression import Regression, lengths, ratio, windows
 
 _SIGNIFICANT = 5.5  # Standard deviations. Hundreds of scores are looked at, and a sound log must pass them all.
 _ROUNDING = 1e-7  # A smaller misfit is not worth explaining.
+_LAGS = 1, 2, 3, 5  # In samples. Longer delays show in longer windows.
 WINDOWS = 2**13  # More add little power to the tests.
 
 
@@ -47,8 +48,8 @@ ADVICE = {
         "state that is not logged, a delay, a drift or filtered sensors. The standard errors may be too small."
     ),
     Symptom.GLITCH: (
-        "The step from row {row} (counting from 0) fits far worse than the rest, as after a sensor glitch or a "
-        "reset. Delete the bad rows, or split the log into runs there."
+        "The step from row {row} (counting from 0, through all runs) fits far worse than the rest, as after a sensor "
+        "glitch or a reset. Delete the bad rows, or split the log into runs there."
     ),
     Symptom.COARSE: (
         "The plant's fastest mode is barely resolved by the samples, so it may be aliased. Sample faster, or design "
@@ -71,15 +72,17 @@ def misfit_pattern(fits: Iterable[Regression], z: np.ndarray, external: np.ndarr
     `z` and `external` have a row per step. The fits differ in their windows: a delay shows best in short ones, and
     an offset in long ones.
     """
+    fits = [fit for fit in fits if fit.misfit.max() > _ROUNDING and fit.count > 2 * fit.rank + 10]
+    if not fits:
+        return Symptom(0)
     u = ratio(external, np.maximum(external.max(0), -external.min(0)))
-    features = np.hstack([np.diff(u, axis=0, prepend=u[:1]), u * u, u * u * u])
-    tested = [
-        _scores(fit, z, features) for fit in fits if fit.misfit.max() > _ROUNDING and fit.count > 2 * fit.rank + 10
-    ]
-    scores = {symptom: max(each[symptom] for each in tested) for symptom in (tested[0] if tested else ())}
-    memory = scores.pop(Symptom.MEMORY, 0)
+    earlier = np.pad(u, ((max(_LAGS), 0), (0, 0)), "edge")
+    features = np.hstack([u * u, u * u * u, *(u - earlier[max(_LAGS) - lag : -lag] for lag in _LAGS)])
+    tested = [_scores(fit, z, features) for fit in fits]
+    scores = {symptom: max(each[symptom] for each in tested) for symptom in tested[0]}
+    memory = scores.pop(Symptom.MEMORY)
     # The squares of the signals have a mean, so an offset shows in them too; the simpler cause goes first.
-    top = max(scores.values(), default=0)
+    top = max(scores.values())
     if top > _SIGNIFICANT:
         return next(symptom for symptom, score in scores.items() if score > 0.9 * top)
     return Symptom.MEMORY if memory > _SIGNIFICANT else Symptom(0)
@@ -87,17 +90,17 @@ def misfit_pattern(fits: Iterable[Regression], z: np.ndarray, external: np.ndarr
 
 def _scores(fit: Regression, z: np.ndarray, features: np.ndarray) -> dict[Symptom, float]:
     """The candidates are built from instruments, which the noise cannot reach."""
-    n, m = fit.residual.shape[1], features.shape[1] // 3
+    n, m = fit.residual.shape[1], fit.z.shape[1] - fit.residual.shape[1]
     rows = np.flatnonzero(np.arange(len(fit.weights)) // 256 % max(1, len(fit.weights) // WINDOWS) == 0)
     weights, basis, residual = fit.weights[rows, None], fit.basis[rows], fit.residual[rows][:, fit.misfit > _ROUNDING]
     z, features = (windows(v, fit.length)[rows] * weights for v in (z, features))
-    x = ratio(basis @ fit.z[:, :n], weights)
-    x = ratio(x, np.abs(x).max(0))
+    predicted = ratio(basis @ fit.z, weights)
+    x, u = np.hsplit(ratio(predicted, np.abs(predicted).max(0)), [n])
     i, j = np.triu_indices(n) if n <= 12 else np.diag_indices(n)
     candidates = {
         Symptom.OFFSET: weights,
-        Symptom.DELAY: features[:, :m],
-        Symptom.SATURATION: features[:, m:],
+        Symptom.DELAY: features[:, 2 * m :],
+        Symptom.SATURATION: np.hstack([features[:, : 2 * m], u * u * u * weights]),
         Symptom.NONLINEAR: np.hstack([x[:, i] * x[:, j], x * x * x]) * weights,
     }
     inverse, scores = solve_rows(basis.T @ z, np.eye(fit.rank)), {}
@@ -114,38 +117,40 @@ def _scores(fit: Regression, z: np.ndarray, features: np.ndarray) -> dict[Sympto
 def _score(columns: np.ndarray, residual: np.ndarray) -> float:
     """The largest correlation of a column with a state's residual, in standard deviations."""
 
+    total = columns.T @ residual
+
     def lagged(k: int) -> np.ndarray:
-        return (columns[k:] * columns[: len(columns) - k]).T @ (residual[k:] * residual[: len(residual) - k])
+        products = (columns[k:] * columns[: len(columns) - k]).T @ (residual[k:] * residual[: len(residual) - k])
+        return products - total**2 / len(columns)
 
     own = lagged(0)
-    variance = np.maximum(own + 2 * lagged(1) + 2 * np.maximum(lagged(2), 0), 0.25 * own)
-    return float(np.abs(ratio(columns.T @ residual, np.sqrt(variance))).max())
+    variance = np.maximum(own + 2 * lagged(1) + 2 * np.maximum(lagged(2), 0), 0.5 * np.abs(own))
+    return float(np.abs(ratio(total, np.sqrt(variance))).max())
 
 
 def glitch(fit: Regression) -> int | None:
     """The step whose residual dwarfs the others', in a fit of single steps."""
     if fit.misfit.max() < _ROUNDING or fit.count < 4 * fit.rank + 20:
         return None
-    sizes = step_errors(fit.residual, fit.residual)
+    sizes = step_errors(fit.residual)
     worst = int(sizes.argmax())
     return worst if sizes[worst] > 8 * np.quantile(sizes[fit.weights > 0], 0.98) else None
 
 
-def step_errors(residual: np.ndarray, typical: np.ndarray) -> np.ndarray:
-    """The length of each row of `residual`, with the columns in the units of those of `typical`."""
-    size = lengths(typical)
+def step_errors(residual: np.ndarray) -> np.ndarray:
+    """The length of each row of `residual`, once the columns have unit length."""
+    size = lengths(residual)
     return np.sqrt(np.einsum("ki,ki,i->k", residual, residual, ratio(np.ones(len(size)), size**2)))
 
 
-def unsupported_inputs(fit: Regression, causes: np.ndarray) -> np.ndarray:
-    """The inputs that nearly repeat other signals, while the little that is their own has no clear effect.
+def has_idle_input(fit: Regression, variances: np.ndarray) -> bool:
+    """Whether an input nearly repeats other signals, while the little that is its own has no clear effect.
 
     That is how pure feedback, or a copied input, looks once rounding or noise has made the rank full.
     """
     n = fit.residual.shape[1]
     inverse = solve_rows(fit.z, np.eye(fit.rank))
-    causes = fit.compress(causes)
-    own = ratio(np.ones(fit.rank), lengths(solve_rows(causes, np.eye(fit.rank))) * lengths(causes))
+    own = ratio(np.ones(fit.rank), lengths(inverse) * lengths(fit.z))
     floor = 100 * np.finfo(float).eps * np.outer(lengths(fit.change), lengths(inverse))
-    clarity = ratio(np.abs(solve_rows(fit.z, fit.change)), np.sqrt(fit.variances()) + floor).max(0)
-    return ((own < 0.1) & (clarity < _SIGNIFICANT))[n:]
+    clarity = ratio(np.abs(solve_rows(fit.z, fit.change)), np.sqrt(variances) + floor).max(0)
+    return bool(((own < 0.1) & (clarity < _SIGNIFICANT))[n:].any())
