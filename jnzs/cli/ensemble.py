@@ -16,7 +16,6 @@ from jnzs.ensemble.results import Ensemble
 from jnzs.ensemble.run import solve_ensemble
 from jnzs.files.ensemble import EnsembleFolder
 from jnzs.files.output import atomic, check_outputs
-from jnzs.plot.ensemble import ensemble_summary
 
 _POSITIVE = click.IntRange(min=1)
 
@@ -98,6 +97,8 @@ def _check_plot(path: Path, out: Path | None) -> None:
 
 def _save_plot(results: Ensemble, path: Path) -> None:
     from matplotlib.figure import Figure
+
+    from jnzs.plot.ensemble import ensemble_summary
 
     figure = Figure((9, 6), layout="constrained")
     ensemble_summary(results, figure.subplots(2, 2))

@@ -42,7 +42,7 @@ def pareto_front(front: ParetoFront, ax: "Axes | None" = None, *, players: tuple
         ax.set_title(f"No equilibrium to mark: {front.nash.result.status.name}")
     # The ends of a front can be decades away from the equilibrium.
     for column, set_scale in zip(values.T, (ax.set_xscale, ax.set_yscale), strict=True):
-        if np.nanmax(column) > 10 * np.nanmin(column) > 0:
+        if np.nanmax(column) > 100 * np.nanmin(column) > 0:
             set_scale("log")
     ax.set(xlabel=f"cost of player {pair[0] + 1}", ylabel=f"cost of player {pair[1] + 1}")
     ax.legend()
