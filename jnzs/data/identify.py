@@ -119,6 +119,8 @@ def _noise_fakes_rank(
     total, residual = length(changes), length(changes - la.mm(plant, regressors))
     misfit = jnp.sqrt(la.sum((residual / jnp.where(total > 0, total, 1)) ** 2) / n)
     noise = residual * (columns / (columns - size)) ** 0.5 + 10 * jnp.finfo(total.dtype).eps * total
+    # A state's residual can be small by chance, so it is raised some way towards the others'.
+    noise = jnp.clip(misfit * total, noise, 8 * noise)
     own = _PROBES**0.5 / la.t(length(la.t(probed)))
     share = own / la.t(length(regressors))
     idle = jnp.all(jnp.abs(plant) * own <= 2.5 * noise, la.row, keepdims=True)

@@ -103,10 +103,12 @@ def _scores(fit: Regression, z: np.ndarray, features: np.ndarray) -> dict[Sympto
         Symptom.SATURATION: np.hstack([features[:, : 2 * m], u * u * u * weights]),
         Symptom.NONLINEAR: np.hstack([x[:, i] * x[:, j], x * x * x]) * weights,
     }
+    coarse = fit.misfit[fit.misfit > _ROUNDING] > 1e-3
     inverse, scores = solve_rows(basis.T @ z, np.eye(fit.rank)), {}
     for symptom, columns in candidates.items():
         free = columns - basis @ (inverse @ (z.T @ columns))
-        scores[symptom] = _score(free * (lengths(free) > 1e-7 * lengths(columns)), residual)
+        scores[symptom] = _score(free * (lengths(free) > 1e-7 * lengths(columns)), residual, coarse)
+    scores[Symptom.OFFSET] *= 1.2  # It has only one score per state, so less is significant.
     # White noise is shared by neighbouring windows only.
     products = residual[2:] * residual[:-2]
     memory = ratio(products.sum(0), 1.25 * lengths(products))
@@ -114,18 +116,22 @@ def _scores(fit: Regression, z: np.ndarray, features: np.ndarray) -> dict[Sympto
     return scores | {Symptom.MEMORY: float(np.abs(memory * material).max())}
 
 
-def _score(columns: np.ndarray, residual: np.ndarray) -> float:
-    """The largest correlation of a column with a state's residual, in standard deviations."""
+def _score(columns: np.ndarray, residual: np.ndarray, coarse: np.ndarray) -> float:
+    """The largest correlation of a column with a state's residual, in standard deviations.
 
-    total = columns.T @ residual
-
-    def lagged(k: int) -> np.ndarray:
-        products = (columns[k:] * columns[: len(columns) - k]).T @ (residual[k:] * residual[: len(residual) - k])
-        return products - total**2 / len(columns)
-
-    own = lagged(0)
-    variance = np.maximum(own + 2 * lagged(1) + 2 * np.maximum(lagged(2), 0), 0.5 * np.abs(own))
-    return float(np.abs(ratio(total, np.sqrt(variance))).max())
+    The variance allows for noise of varying size, but then a misfit that is confined to a few windows excuses
+    itself. So for the `coarse` states, whose misfit is more than rounding, that allowance has a limit.
+    """
+    total, count = columns.T @ residual, len(columns)
+    varying, steady = [], []
+    for lag in range(3):
+        left, right = (v[lag:] * v[: count - lag] for v in (columns, residual))
+        varying.append(left.T @ right - total**2 / count)
+        steady.append(np.outer(left.sum(0), right.mean(0)))
+    free, limit = (
+        np.maximum(own + 2 * near + 2 * np.maximum(far, 0), 0.5 * np.abs(own)) for own, near, far in (varying, steady)
+    )
+    return float(np.abs(ratio(total, np.sqrt(np.where(coarse, np.minimum(free, 3 * limit), free)))).max())
 
 
 def glitch(fit: Regression) -> int | None:

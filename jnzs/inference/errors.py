@@ -88,25 +88,35 @@ def gain_errors(data: Data, costs: Costs, solution: Solution | None = None) -> G
         solution = solve(data, costs)
     if not isinstance(solution, Solution):
         raise TypeError(f"solution must be what jnzs.solve returns, not {type(solution).__name__}.")
-    return _gain_errors(data, costs, as_gains("solution.K", solution.K, data), solution.success)
+    gains, fit = as_gains("solution.K", solution.K, data), identify(data)
+    plant = Model(fit.model.A, fit.model.B, dt=data.dt)
+    slopes, solved = _slopes(plant, costs, gains)
+    return _propagate(data, plant, gains, slopes, solved & solution.success & (fit.code == 0))
 
 
 @jax.jit
-def _gain_errors(data: Data, costs: Costs, gains: tuple[Array, ...], success: Array) -> GainErrors:
-    n, fit, evidence = data.states, identify(data), data.evidence
-    plant = jnp.concatenate([fit.model.A, *fit.model.B], 1)
+def _slopes(model: Model, costs: Costs, gains: tuple[Array, ...]) -> tuple[Array, Array]:
+    """∂K/∂[A, B], and whether these gains solve the game. Compiled apart, to serve data of any size."""
+
+    def equilibrium(model: Model) -> tuple[Array, Solution]:
+        found = solve(model, costs, K0=gains, throw=False)
+        return jnp.concatenate(found.K).ravel(), found
+
+    slopes, found = jax.jacrev(equilibrium, has_aux=True)(model)
+    stacked = jnp.concatenate(gains)
+    same = jnp.linalg.norm(jnp.concatenate(found.K) - stacked) <= 1e-3 * jnp.linalg.norm(stacked)
+    return jnp.concatenate([slopes.A, *slopes.B], -1), found.success & same
+
+
+@jax.jit
+def _propagate(data: Data, model: Model, gains: tuple[Array, ...], slopes: Array, solved: Array) -> GainErrors:
+    n, evidence, plant = data.states, data.evidence, jnp.concatenate([model.A, *model.B], 1)
     z = jnp.concatenate([data.x, *data.u]).astype(plant.dtype)
     weights = column_weights(SINGLE, z) if evidence is None else jnp.ones_like(z[:1])
     basis, triangle = jnp.linalg.qr((z * weights).T)
     spare = evidence is not None or z.shape[1] > len(z)
     influence = jax.scipy.linalg.solve_triangular(triangle, basis.T) if z.shape[1] >= len(z) else jnp.zeros_like(z)
 
-    def equilibrium(plant: Array) -> tuple[Array, Solution]:
-        A, *B = jnp.split(plant, np.cumsum([n, *data.inputs[:-1]]), 1)
-        found = solve(Model(A, B, dt=data.dt), costs, K0=gains, throw=False)
-        return jnp.concatenate(found.K).ravel().astype(plant.dtype), found
-
-    slopes, found = jax.jacrev(equilibrium, has_aux=True)(plant)
     if evidence is None:
         drift = plant if data.dt is None else plant - jnp.eye(*plant.shape, dtype=plant.dtype)
         # A column pulls the fit towards itself, which shrinks its own residual.
@@ -115,9 +125,6 @@ def _gain_errors(data: Data, costs: Costs, gains: tuple[Array, ...], success: Ar
     else:
         variance = _log_variance(evidence, slopes, influence)
 
-    stacked = jnp.concatenate(gains)
-    same = jnp.linalg.norm(jnp.concatenate(found.K) - stacked) <= 1e-3 * jnp.linalg.norm(stacked)
-    solved = success & found.success & same & (fit.code == 0)
     errors = jnp.where(solved & spare & jnp.isfinite(variance), jnp.sqrt(variance), jnp.inf).reshape(-1, n)
     K = split_gains(errors, data.inputs)
     sizes = jnp.array([[jnp.linalg.norm(x) for x in pair] for pair in zip(K, gains, strict=True)])
