@@ -14,11 +14,14 @@ def balance(la: Layout, A: Array, S: Array, Q: Array) -> tuple[Array, Array]:
     """A column d and a stack of numbers c that make D⁻¹AD, c_i D⁻¹S_i D⁻¹ and D Q_i D / c_i small together.
 
     This is Osborne's iteration on [[A, −Σ S_i], [−Σ Q_i, −A']], for all states at once and with half steps.
-    The sum of magnitudes that it lowers is convex in log d and log c, so the result forgets the given units.
+    It is stopped early, but its first guess changes with the units exactly as the problem does, so the scaled
+    problem is the same in any units.
     """
     n, players = A.shape[la.row], len(Q)
-    rate = la.trace(jnp.abs(A)) / n
-    A, S, Q = jnp.abs(A) * (1 - la.eye(A)), jnp.abs(S) / players, jnp.abs(Q) / players
+    A, S, Q = jnp.abs(A), jnp.abs(S) / players, jnp.abs(Q) / players
+    rate = jnp.sqrt((la.sum(A * la.t(A)) + la.sum(Q * S, 0, la.row, la.col)[0]) / n)
+    A = A * (1 - la.eye(A))
+    guess = _first_guess(la, A / jnp.where(rate > 0, rate, 1), S, Q)
 
     def sweep(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         count, d, c, live = carry
@@ -33,9 +36,30 @@ def balance(la: Layout, A: Array, S: Array, Q: Array) -> tuple[Array, Array]:
         moving = live & (la.max(jnp.maximum(step, 1 / step)) > _BALANCED**0.5)
         return count + 1, jnp.where(moving, d * jnp.sqrt(step), d), jnp.where(live, cost, c), moving
 
-    start = jnp.int32(0), jnp.ones_like(la.diagonal(A)), la.full(Q, 1), la.full(A, True, bool)
+    start = jnp.int32(0), guess, la.full(Q, 1), la.full(A, True, bool)
     _, d, c, _ = jax.lax.while_loop(lambda carry: (carry[0] < _MAX_SWEEPS) & jnp.any(carry[3]), sweep, start)
     return d, c
+
+
+def _first_guess(la: Layout, A: Array, S: Array, Q: Array) -> Array:
+    """Per state, the geometric mean of how strongly each S_i drives it and how weakly each Q_i sees it.
+
+    A state that is not driven or seen directly takes its figure from its neighbours in the graph of A.
+    """
+    players = len(Q)
+    links = jnp.stack([A, la.t(A)])[:, None]
+
+    def spread(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        known = carry[0]
+        wider = jnp.where(known == 0, la.sum(links * la.t(known), la.col), known)
+        return wider, jnp.any((known == 0) & (wider > 0))
+
+    direct = jnp.sqrt(jnp.stack([la.diagonal(S), la.diagonal(Q)]))
+    known, _ = jax.lax.while_loop(lambda carry: carry[1], spread, (direct, jnp.any(direct == 0)))
+    usable = (known > 0) & (known < jnp.inf)
+    logs = jnp.log(jnp.where(usable, known, 1))
+    count = jnp.clip(la.sum(usable.astype(A.dtype), 0, 1)[0, 0], 1, 2 * players)
+    return jnp.exp(la.sum(logs[0] - logs[1], 0)[0] / count)
 
 
 def _root_ratio(top: Array, bottom: Array, typical: Array) -> Array:

@@ -11,8 +11,8 @@ from jnzs.linalg.layout import Layout
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def inverse(la: Layout, matrix: Array) -> Array:
-    """The inverse. Without `la.library` there is no pivoting, so check the result unless `matrix` is definite."""
-    return jnp.linalg.inv(matrix) if la.library else _eliminate(la, matrix)[0]
+    """The inverse. Small matrices get no pivoting, so check the result unless `matrix` is definite."""
+    return jnp.linalg.inv(matrix) if _use_library(la, matrix) else _eliminate(la, matrix)[0]
 
 
 @inverse.defjvp
@@ -23,9 +23,14 @@ def _inverse_jvp(la: Layout, primals: tuple[Array], tangents: tuple[Array]) -> t
 
 def is_definite(la: Layout, matrix: Array) -> Array:
     """Whether a symmetric matrix is positive definite by more than rounding, whatever its diagonal scaling."""
-    pivots = la.diagonal(jnp.linalg.cholesky(matrix)) ** 2 if la.library else _eliminate(la, matrix)[1]
+    pivots = la.diagonal(jnp.linalg.cholesky(matrix)) ** 2 if _use_library(la, matrix) else _eliminate(la, matrix)[1]
     floor = 4 * matrix.shape[la.row] * jnp.finfo(matrix.dtype).eps * jnp.abs(la.diagonal(matrix))
     return la.all(pivots > floor)
+
+
+def _use_library(la: Layout, matrix: Array) -> bool:
+    """For small matrices, plain elimination runs as fast and compiles several times faster."""
+    return la.library and matrix.shape[la.row] > 16
 
 
 def _eliminate(la: Layout, matrix: Array) -> tuple[Array, Array]:

@@ -18,7 +18,7 @@ class Layout:
     | `lanes` | shape                       | suits                          |
     |---------|-----------------------------|--------------------------------|
     | None    | (*stack, rows, cols)        | one problem                    |
-    | "last"  | (*stack, rows, cols, lanes) | many small problems            |
+    | "last"  | (*stack, rows, cols, lanes) | small problems                 |
     | "first" | (*stack, lanes, rows, cols) | many large problems, on a GPU  |
 
     A number per problem is a 1×1 matrix, so that it broadcasts in every layout. `library` allows LAPACK or
@@ -129,6 +129,6 @@ def plan(size: int, count: int) -> tuple[Layout, int]:
     small = size <= _LARGEST_IN_LANES
     if count > 1 and jax.default_backend() != "cpu":
         return Layout("last" if small else "first", library=not small), min(count, max(1, 2**22 // size**2))
-    if small and count >= 8:
-        return Layout("last"), 64 if size <= 6 and count > 32 else 32
+    if small:
+        return Layout("last"), 1 if count < 8 else 64 if size <= 6 and count > 32 else 32
     return Layout(library=True), 1

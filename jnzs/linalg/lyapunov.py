@@ -22,7 +22,7 @@ class Stein(NamedTuple):
 
 def full_depth(dtype: jax.typing.DTypeLike) -> int:
     """The number of doublings after which a mode that has not decayed is within rounding of the boundary."""
-    return int(jnp.finfo(dtype).nmant)
+    return int(0.88 * jnp.finfo(dtype).nmant)
 
 
 def first_shift(la: Layout, A: Array) -> Array:

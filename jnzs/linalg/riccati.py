@@ -16,12 +16,12 @@ def solve_riccati(
 
     S and Q are positive semidefinite, and the problem is balanced. Each step doubles the horizon of a finite
     problem, until its transition matrix has squared norm below `tail`. If the plant cannot be stabilised, P grows
-    without bound along the modes that are out of reach, and the last finite P is returned.
+    without bound along the modes that are out of reach; it is returned before rounding hides that direction.
 
     Chu, Fan and Lin, "A structure-preserving doubling algorithm for continuous-time algebraic Riccati equations",
     Linear Algebra Appl. 396 (2005).
     """
-    eye, huge = la.eye(A), float(jnp.finfo(A.dtype).eps) ** -2
+    eye, huge = la.eye(A), float(jnp.finfo(A.dtype).eps) ** -1.6
 
     def extend(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         level, E, G, P, live, converged = carry
@@ -30,10 +30,10 @@ def solve_riccati(
         longer = la.sym(P + la.mm(la.t(E), la.mm(P, moved)))
         G = la.sym(G + la.mm(la.mm(E, la.mm(coupling, G)), la.t(E)))
         E = la.mm(E, moved)
-        live &= la.sum(longer * longer) < jnp.inf
-        size = la.sum(E * E)
-        done = live & (size <= tail)
-        return level + 1, E, G, jnp.where(live, longer, P), live & ~done & (size < huge), converged | done
+        growth = la.sum(longer * longer)
+        live &= growth < jnp.inf
+        done = live & (la.sum(E * E) <= tail)
+        return level + 1, E, G, jnp.where(live, longer, P), live & ~done & (growth < huge), converged | done
 
     def unfinished(carry: tuple[Array, ...]) -> Array:
         return (carry[0] < full_depth(A.dtype)) & jnp.any(carry[4])

@@ -20,7 +20,7 @@ from jnzs.nash.game import Game
 from jnzs.nash.iterate import Effort, iterate
 from jnzs.nash.outcome import Outcome
 from jnzs.nash.prepare import normalise, validate
-from jnzs.nash.start import Team, team_start
+from jnzs.nash.start import Team, fair_power, team_start
 from jnzs.problem.status import Status, first_failure
 
 QUICK, CAREFUL, DAMPED, FIRST_RESTART = range(4)
@@ -41,41 +41,50 @@ def attempt(
     game, units = normalise(game)
     team, effort = _settings(game, number, restarts, K0 is not None)
 
-    resume = (number == CAREFUL) & (last.residual < 1e-3) & (last.code != Status.DIVERGED)
-    given = (number < FIRST_RESTART) & (K0 is not None)
+    # A slow pole may only look marginal for want of accuracy, so such an answer is refined as far as rounding allows.
+    refine = (number == DAMPED) & (last.code == Status.MARGINAL) & (game.players > 1)
+    resume = refine | ((number == CAREFUL) & (last.residual < 1e-3) & (last.code != Status.DIVERGED))
+    given = (number < FIRST_RESTART) & (K0 is not None) & ~resume
     start = team_start(game, team, active & ~resume & ~given)
     K = jnp.where(resume, last.K / units.of_gains(la), start.K)
     P = jnp.where(resume, last.P / units.of_values(la), start.P)
     if K0 is not None:
         K, P = jnp.where(given, K0 / units.of_gains(la), K), jnp.where(given, 0, P)
     aim = min(default_aim(dtype), tol / 2)
-    end = iterate(game, K, P, effort, aim, tol, active)
-    verdict = certify(game, units, end.P, end.shift, tol, active)
+    end = iterate(game, K, P, effort, jnp.where(refine, 0, aim).astype(dtype), tol, active)
+    # Shallow solves barely move slow modes, whose errors hide in a small residual. Such an answer is refined.
+    quick = number == QUICK
+    verdict = certify(game, units, end.P, end.shift, tol, active, jnp.where(quick, tol**0.75, 1).astype(dtype))
 
-    quick, solved = number == QUICK, verdict.code == Status.SUCCESS
+    solved, decisive = verdict.code == Status.SUCCESS, (number == DAMPED) & ~resume & ~given
+    no_start = decisive & end.unstable_start & ~solved
     proofs = [
         (invalid != 0, invalid),
         (given & end.unstable_start, Status.UNSTABLE_START),
-        (~solved & (number == DAMPED) & end.unstable_start & start.out_of_reach, Status.UNSTABILISABLE),
+        (no_start & start.out_of_reach, Status.UNSTABILISABLE),
     ]
     if game.players == 1:
         # Newton's method stays among the stabilising gains whenever a stabilising solution exists.
-        lost = (verdict.code == Status.NOT_FOUND) & end.left_stable_region & ~end.unstable_start
-        proofs.append((lost & (number == DAMPED) & _has_negative_cost(game), Status.NO_SOLUTION))
+        lost = (number == DAMPED) & (verdict.code == Status.NOT_FOUND) & end.left_stable_region & ~end.unstable_start
+        proofs += [
+            (lost & decisive & (start.reach < tol**0.5), Status.INACCURATE),
+            (lost & _has_negative_cost(game), Status.NO_SOLUTION),
+            (lost, Status.MARGINAL),
+        ]
     proven = first_failure(*proofs)
-    # A quick attempt cannot tell why it failed. DIVERGED marks one that is not worth resuming.
-    astray = (verdict.code == Status.NOT_FOUND) & (verdict.residual <= tol**0.5)
     code = first_failure(
         (proven != 0, proven),
-        (quick & astray, Status.DIVERGED),
-        (quick & ~solved, Status.NOT_FOUND),
+        (no_start, Status.INACCURATE),
+        # A quick attempt may have solved the equations with unstable gains. DIVERGED marks it as not worth resuming.
+        (quick & (verdict.code == Status.MARGINAL), Status.DIVERGED),
+        ((quick | end.unstable_start) & ~solved, Status.NOT_FOUND),
         (True, verdict.code),
     )
+    rough = quick & (~verdict.accurate | (verdict.residual > 10 * aim))
     grade = jnp.where(
-        (proven != 0) | solved,
-        jnp.where((proven == 0) & quick & (verdict.error > 1e4 * aim), ROUGH, FINAL),
-        jnp.where(quick | (code == Status.NOT_FOUND), LOST, SETTLED),
+        solved, jnp.where(rough, ROUGH, FINAL), jnp.where(quick | (code == Status.NOT_FOUND), LOST, SETTLED)
     )
+    grade = jnp.where(proven != 0, FINAL, grade)
     steps = end.steps + jnp.where(resume, last.steps, 0)
     outcome = Outcome(verdict.K, end.P, code, verdict.residual, steps, units, end.shift)
     return outcome.for_user(la, proven == 0), grade
@@ -114,4 +123,5 @@ def _settings(game: Game, number: Array, restarts: int, given: bool) -> tuple[Te
     care, power, uneven = jnp.split(look_up(np.exp(noise)), [game.players, 2 * game.players])
     ridge = ridge * jnp.squeeze(jnp.swapaxes(jnp.sqrt(uneven), 0, la.row), 0)
     counts = jax.tree.map(lambda x: x.astype(jnp.int32), (depth, plain_steps, max_steps))
-    return Team(care, power, ridge, tail), Effort(counts[0], damping, *counts[1:])
+    fair = fair_power(game)
+    return Team(care / fair, power * fair, ridge, tail), Effort(counts[0], damping, *counts[1:])

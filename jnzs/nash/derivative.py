@@ -33,7 +33,7 @@ def tangents(
     transposable, and differentiable again.
     """
     count = len(outcome.code)
-    la = Layout(None if count == 1 else "last" if plan(games.states, count)[0].lanes == "last" else "first")
+    la = Layout("last" if plan(games.states, count)[0].lanes == "last" else "first")
     solved = outcome.code == 0
 
     def if_solved(x: Array, otherwise: Any) -> Array:

@@ -46,6 +46,11 @@ def curvature(game: Game, P: Array) -> Array:
     return game.own_rows(game.R) + la.mm(game.own_rows(la.t(la.mm(P, game.B))), game.B)
 
 
+def own_blocks(game: Game, matrix: Array) -> Array:
+    """The diagonal blocks of an m×m matrix, one per player."""
+    return jnp.where(game.same_owner, matrix, 0)
+
+
 def gain_map(game: Game) -> Callable[[Array], Array]:
     """The function P ↦ K that makes every player's own equation stationary."""
     la = game.la

@@ -11,7 +11,7 @@ from jnzs.data.identify import System, as_model
 from jnzs.linalg.batching import batch_length, flatten_batch, unshared
 from jnzs.linalg.layout import SINGLE
 from jnzs.linalg.lyapunov import lyapunov
-from jnzs.nash.equations import closed_loop, curvature, stage_weight
+from jnzs.nash.equations import closed_loop, curvature, own_blocks, stage_weight
 from jnzs.nash.game import Game, as_gains, check_problem, join, stack_game
 from jnzs.nash.prepare import own_weights, validate
 from jnzs.nash.solve import solve
@@ -69,7 +69,7 @@ def _one_game(game: Game, K: Array) -> tuple[Array, Array, Array]:
     weights = stage_weight(game, jnp.where(game.owns, 0, K))
     errors, P, codes = jax.vmap(respond)(game.owns, weights, game.R, cross)
     # The saving is the cost of the gain's error, which has no cancellation and is never negative.
-    waste = SINGLE.congruence(jnp.where(game.same_owner, curvature(game, P), 0), errors)
+    waste = SINGLE.congruence(own_blocks(game, curvature(game, P)), errors)
     savings, _ = lyapunov(SINGLE, closed_loop(game, K), waste, game.discrete)
     infinite = (codes == Status.UNSTABLE_START) | (codes == Status.NO_SOLUTION)
     # A best response on the stability boundary is not attained, but its cost is still the infimum.

@@ -51,7 +51,7 @@ def mixing_window(game: Game) -> int:
     return 0 if game.players == 1 else 4 if game.states <= 4 else 8
 
 
-def iterate(game: Game, K: Array, P: Array, effort: Effort, aim: float, tol: float, active: Array) -> Iterate:
+def iterate(game: Game, K: Array, P: Array, effort: Effort, aim: Array, tol: float, active: Array) -> Iterate:
     """Iterate from the gains K and a guess P of their values, until the relative residual is below `aim`.
 
     At full depth, without damping or mixing, this is the Lyapunov iteration of Li and Gajic. A step that leaves
@@ -100,7 +100,8 @@ def iterate(game: Game, K: Array, P: Array, effort: Effort, aim: float, tol: flo
             result.unstable_start | (hopeless & (state.step == 0)),
             result.left_stable_region | (state.live & ~good),
         )
-        live = state.live & ~(converged | stalled | hopeless) & (state.step + 1 < effort.max_steps)
+        budget = jnp.where(thorough & (least < tol**0.5), 3, 1) * effort.max_steps  # Finish what is nearly done.
+        live = state.live & ~(converged | stalled | hopeless) & (state.step + 1 < budget)
         safe_K, least_change = jnp.where(good, state.K, state.safe_K), jnp.minimum(moved, state.least_change)
         return _State(state.step + 1, K, P, safe_K, history, good, least, least_change, idle, live, result)
 

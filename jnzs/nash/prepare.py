@@ -8,6 +8,7 @@ from jaxtyping import Array
 from jnzs.linalg.balance import balance
 from jnzs.linalg.inverse import inverse, is_definite
 from jnzs.linalg.layout import Layout
+from jnzs.nash.equations import own_blocks
 from jnzs.nash.game import Game, Units
 from jnzs.problem.status import Status, first_failure
 
@@ -21,7 +22,7 @@ def is_symmetric(la: Layout, matrix: Array) -> Array:
 
 def own_weights(game: Game) -> Array:
     """The block diagonal matrix of the R_ii."""
-    return jnp.where(game.same_owner, game.own_rows(game.R), 0)
+    return own_blocks(game, game.own_rows(game.R))
 
 
 def validate(game: Game, K: Array | None = None) -> Array:

@@ -58,8 +58,8 @@ def solve_block(games: Game, code: Array, K0: Array | None, tol: float, restarts
         target = jnp.where(real & (rank == standing), index, count)
         best = jax.tree.map(lambda all_, new: all_.at[target].set(la.unpack(new), mode="drop"), queue.best, outcome)
 
-        # A game that has an answer of some kind gets only the first wave of restarts.
-        finished = standing < attempts * (jnp.where(end > FIRST_RESTART, SETTLED, FINAL) + 1)
+        # A game that has an answer of some kind gets only the first two waves of restarts.
+        finished = standing < attempts * (jnp.where(end > FIRST_RESTART + 4, SETTLED, FINAL) + 1)
         goes_on = real & ~finished & (number == end - 1)
         places = queue.passed_on + jnp.cumsum(goes_on, dtype=jnp.int32)
         waiting_games = queue.games.at[jnp.where(goes_on, places - 1, count)].set(index, mode="drop")

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike
 from jnzs.linalg.inverse import inverse
 from jnzs.linalg.riccati import hamiltonian_rate, solve_riccati
 from jnzs.nash.game import Game
-from jnzs.nash.prepare import own_weights
+from jnzs.nash.prepare import authority, own_weights
 
 
 class Team(NamedTuple):
@@ -24,7 +24,24 @@ class Start(NamedTuple):
     K: Array
     P: Array
     Q: Array  # The state weight that the team was given.
-    out_of_reach: Array  # The team's cost grew without bound in a direction that no input moves.
+    reach: Array  # ‖B'P‖ / ‖B‖‖P‖, which is small if the cost is vast in a direction that the inputs barely move.
+
+    @property
+    def out_of_reach(self) -> Array:
+        """In the limit P / ‖P‖ proves that no gain stabilises: B' annuls it and A does not shrink it."""
+        return self.reach <= jnp.finfo(self.reach.dtype).eps ** 0.42
+
+
+def fair_power(game: Game) -> Array:
+    """Weights c_i that even out the players' influence on each other, tr(Q_i S_j) c_j / c_i.
+
+    Traces do not depend on coordinates, so neither does the start, nor the equilibrium to which it leads.
+    """
+    la = game.la
+    influence = jnp.abs(la.sum(game.Q[:, None] * authority(game)[None]))
+    floor = jnp.finfo(influence.dtype).eps ** 0.5 * la.sum(game.B * game.B) ** 2 + jnp.finfo(influence.dtype).tiny
+    logs = jnp.log(influence + floor)
+    return jnp.exp(jnp.clip(la.sum(logs - logs.swapaxes(0, 1), 1)[:, 0] / (2 * game.players), -1.5, 1.5))
 
 
 def team_start(game: Game, team: Team, active: ArrayLike = True) -> Start:
@@ -41,5 +58,5 @@ def team_start(game: Game, team: Team, active: ArrayLike = True) -> Start:
     K = la.mm(steer, P)
     if game.discrete:
         K = la.mm(inverse(la, la.eye(K) + la.mm(K, game.B)), la.mm(K, game.A))
-    out_of_reach = jnp.abs(la.sum(S * P)) <= eps**0.6 * la.norm(S) * la.norm(P)
-    return Start(K, team.power * P, Q, out_of_reach)
+    reach = la.norm(la.mm(steer, P / la.max(jnp.abs(P)))) / jnp.maximum(la.norm(steer), jnp.finfo(P.dtype).tiny)
+    return Start(K, team.power * P, Q, reach)

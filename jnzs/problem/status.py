@@ -52,7 +52,7 @@ _MESSAGES = {
     ),
     Status.UNSTABILISABLE: (
         "No stabilising solution can exist: the plant is not stabilisable, because a mode that does not decay is "
-        "out of reach of every input, to working precision. Check A and B, add an input, or remove that mode."
+        "out of reach of every input, or so nearly that rounding hides the difference. Check A and B, add an input, or remove that mode."
     ),
     Status.UNSTABLE_START: (
         "The start K0 does not stabilise the plant. Check its sign (u = -K x), or leave K0 out for an automatic start."
@@ -68,13 +68,14 @@ _MESSAGES = {
         "or weaken the weights that the players put on each other's inputs."
     ),
     Status.MARGINAL: (
-        "The equations are solved, but the closed loop is not stable by more than rounding can explain. Most often "
-        "a mode on the stability boundary is undetectable: no Q[i] weighs it. Give that mode a weight, or add a "
+        "The closed loop that solves the equations is not stable by more than rounding can explain. Most often a "
+        "mode on the stability boundary is undetectable: no Q[i] weighs it. Give that mode a weight, or add a "
         "discount."
     ),
     Status.INACCURATE: (
-        "The iteration settled, but rounding keeps the residual above the tolerance: the game is ill-conditioned "
-        "for this precision. Use float64, or accept less with solver=jnzs.Auto(tol=...)."
+        "Rounding keeps the residual above the tolerance: the game is too ill-conditioned for this precision, as "
+        "when the inputs barely reach an unstable mode. Use float64, add an input, or accept less with "
+        "solver=jnzs.Auto(tol=...)."
     ),
     Status.SINGULAR_COUPLING: (
         "The cross terms between the players' inputs make the equations for the gains singular. "
