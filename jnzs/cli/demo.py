@@ -42,7 +42,7 @@ def demo(seed: int, output: Path) -> None:
     _save(plot.convergence(solution, _axes("Algorithm 2 on the measured data")), output / "convergence.png")
 
     click.echo("\n3. Design the observers from the same data. Each player measures five states, with noise.")
-    noise = jnzs.Noise(1e-5 * np.eye(10), [1e-2 * np.eye(5)] * 2, mean=np.ones(10), covariance=np.eye(10) / 2)
+    noise = jnzs.Noise(1e-5 * np.eye(10), [1e-2 * np.eye(5)] * 2, mean=np.full(10, 5.0), covariance=np.eye(10))
     ts = np.linspace(0, 10, 501)
     observers = jnzs.design_observers(data, solution, noise, ts)
     click.echo(observers)

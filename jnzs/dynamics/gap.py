@@ -12,7 +12,6 @@ from jnzs.dynamics.scheme import Gains, Moments, Scheme, tolerance
 from jnzs.linalg import march
 from jnzs.linalg.inverse import inverse
 from jnzs.linalg.layout import SINGLE
-from jnzs.nash.equations import stage_weight
 from jnzs.nash.prepare import own_weights
 from jnzs.problem.status import Status
 
@@ -128,7 +127,7 @@ class _Regulators(eqx.Module):
         scheme, P, (moments, covariance) = self.filters.scheme, y[0], self._at(t)
         drift, intensity = _faced(scheme, scheme.gains(moments))
         (game, feedback), each, n = scheme.plant.lifted(), range(len(P)), len(scheme.units)
-        weights = SINGLE.sym(stage_weight(game, feedback))
+        weights = scheme.plant.lifted_weight()
         weight = jnp.stack([_without_own_error(scheme, weights[i])[i] for i in each])
         cross = (0 if game.cross is None else game.cross) - game.R @ feedback
         cross = jnp.stack([jnp.delete(cross[i], np.arange((i + 1) * n, (i + 2) * n), 1) for i in each])
@@ -164,7 +163,7 @@ def _gap(observers: Observers, stepping: march.Stepping) -> tuple[ObserverGap, c
 
     regulators = _Regulators(filters, jax.lax.stop_gradient(times), record, jax.lax.map(slope, (taken, record)))
     end = jnp.zeros_like(start[1]), jnp.zeros(players, horizon.dtype)
-    begin = march.Progress.start(scheme.pace(Moments.within(observers.M[-1], len(moments.state))) + 1 / horizon)
+    begin = march.Progress.start(scheme.pace(observers._last) + 1 / horizon)
     span = jnp.where(forwards.state == march.RUNNING, horizon, 0), 0.0
     (P, paid), _, backwards = march.integrate(regulators, end, span, begin, tol, stepping)
     best = jnp.sum(P * _without_own_error(scheme, moments.full()), (1, 2)) + paid

@@ -64,6 +64,7 @@ class Observers(eqx.Module):
     model: Model
     solution: Solution
     noise: Noise
+    _last: Moments
 
     @property
     def error_covariance(self) -> tuple[Float[Array, "time n n"], ...]:
@@ -161,7 +162,10 @@ class _WithCost(eqx.Module):
         return scheme.change(moments, scheme.gains(moments)), cost
 
     def error(self, change: tuple[Moments, Array], y: tuple[Moments, Array]) -> Array:
-        return self.scheme.error(change[0], y[0])
+        scheme, tiny = self.scheme, jnp.finfo(y[1].dtype).tiny
+        # M may hardly move while the discount does, so the cost has an error of its own.
+        usual = jnp.sum(jnp.abs(self.weight * y[0].full()), (1, 2)) / (scheme.plant_rate + abs(scheme.plant.discount))
+        return jnp.maximum(scheme.error(change[0], y[0]), jnp.max(abs(change[1]) / (abs(y[1]) + usual + tiny)) / 10)
 
     def distance(self, y: tuple[Moments, Array]) -> Array:
         return self.scheme.distance(y[0])
@@ -171,7 +175,7 @@ def _follow(
     scheme: Scheme, start: Moments, offsets: Array, progress: march.Progress, stepping: march.Stepping
 ) -> tuple[Moments, Array, Array, Array]:
     """M at the offsets, the cost up to the last, the cost rate there, and the state of the integration."""
-    equation, discount = _WithCost(scheme, scheme.nominal(scheme.gains(start)).weight), scheme.plant.discount
+    equation, discount = _WithCost(scheme, scheme.plant.lifted_weight()), scheme.plant.discount
     nodes, wanted = march.with_checks(offsets)
     nothing = jnp.zeros(len(equation.weight), offsets.dtype)
 
@@ -182,8 +186,6 @@ def _follow(
         large = jnp.abs(fade) > 1e-6
         span = node.length * jnp.where(large, -jnp.expm1(-fade) / jnp.where(large, fade, 1), 1 - fade / 2)
         held = jnp.where(progress.state == march.SETTLED, span, 0) * equation.cost_rate(moments)
-        # M may hardly move while the discount does, and the error control looks at M alone.
-        progress = progress._replace(step=jnp.minimum(progress.step, 0.1 / jnp.abs(jax.lax.stop_gradient(discount))))
         (moments, cost), progress = march.advance(
             equation, (moments, nothing), node, progress, tolerance(offsets.dtype), stepping
         )
@@ -211,16 +213,19 @@ def _design(
     start = scheme.start()
     progress = checks.halted_by(faults, march.Progress.start(scheme.pace(start)))
     moments, cost, _, state = _follow(scheme, start, ts[1:] - ts[0], progress, stepping)
+    start = start._replace(state=scheme.noise.covariance)  # As given, without the dither.
     moments = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), start, moments)
     results = *jax.vmap(lambda x: _matrices(scheme, x))(moments), tuple(cost)
-    observers = Observers(ts, *results, model, solution, noise)
+    last = jax.tree.map(lambda x: x[-1], moments)
+    state = jnp.where((state <= march.SETTLED) & ~scheme.is_moment(last), march.BROKE_DOWN, state)
+    observers = Observers(ts, *results, model, solution, noise, last)
     return observers, checks.Faults(faults, checks.integration_faults("M", state, results))
 
 
 @eqx.filter_jit
 @jax.default_matmul_precision("highest")
 def _settle(observers: Observers, stepping: march.Stepping) -> tuple[SteadyObservers, checks.Faults]:
-    scheme, start = scheme_of(observers), Moments.within(observers.M[-1], observers.model.states)
+    scheme, start = scheme_of(observers), observers._last
     pace = march.fastest_rate(observers.model.A - scheme.pushes.sum(0))
     horizon = jax.lax.stop_gradient(jnp.maximum(1e5 / pace, 100 * (observers.t[-1] - observers.t[0])))
     moments, _, rate, state = _follow(scheme, start, horizon[None], march.Progress.start(scheme.pace(start)), stepping)

@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from jnzs.dynamics.transition import Loop
 from jnzs.linalg import march
-from jnzs.linalg.inverse import inverse
+from jnzs.linalg.inverse import inverse, is_definite
 from jnzs.linalg.layout import SINGLE
 from jnzs.linalg.lyapunov import solve_lyapunov
 from jnzs.nash.equations import stage_weight
@@ -25,10 +25,6 @@ from jnzs.problem.noise import Noise
 def tolerance(dtype: jax.typing.DTypeLike) -> float:
     """The relative error allowed per step."""
     return 1e-8 if dtype == jnp.float64 else 1e-5
-
-
-def _ridge(dtype: jax.typing.DTypeLike) -> float:
-    return 1e-10 if dtype == jnp.float64 else 1e-5
 
 
 class Controlled(NamedTuple):
@@ -54,17 +50,17 @@ class Controlled(NamedTuple):
         cross = None if game.cross is None else jnp.pad(game.cross, ((0, 0), (0, 0), (0, extra)))
         return dataclasses.replace(game, Q=Q, cross=cross), jnp.hstack([self.K, _side_by_side(-(game.owns * self.K))])
 
+    def lifted_weight(self) -> Array:
+        """Player i's running cost is z'weight[i]z."""
+        return SINGLE.sym(stage_weight(*self.lifted()))
+
 
 class Moments(NamedTuple):
     """The parts of M that are free once every error is orthogonal to its estimate, M_i0 = M_ii."""
 
-    state: Array  # M_00
+    course: Array  # Where the mean would go without noise. Kept apart, a large mean cannot drown the rest of M_00.
+    state: Array  # M_00 − course course'
     errors: Array  # The blocks M_ij for i, j ≥ 1, as one matrix.
-
-    @property
-    def blocks(self) -> Array:
-        n = len(self.state)
-        return self.errors.reshape(-1, n, len(self.errors) // n, n).swapaxes(1, 2)
 
     @property
     def own(self) -> Array:
@@ -74,11 +70,11 @@ class Moments(NamedTuple):
 
     def full(self) -> Array:
         edge = _side_by_side(self.own)
-        return jnp.block([[self.state, edge], [edge.T, self.errors]])
+        return jnp.block([[self.state + jnp.outer(self.course, self.course), edge], [edge.T, self.errors]])
 
     @staticmethod
     def within(M: Array, n: int) -> "Moments":
-        return Moments(M[:n, :n], M[n:, n:])
+        return Moments(jnp.zeros_like(M[0, :n]), M[:n, :n], M[n:, n:])
 
 
 class Gains(NamedTuple):
@@ -96,6 +92,7 @@ class Scheme(eqx.Module):
     pushes: Array  # B_i K_i
     whiten: Array  # V_i^(−1/2)
     sensors: Array  # V_i^(−1/2) C_i
+    plant_rate: Array  # A bound on the rates of the plant and its feedback.
     units: Array  # A typical size of each state.
 
     def __init__(self, model: Model, costs: Costs, K: Sequence[Array], noise: Noise) -> None:
@@ -105,18 +102,30 @@ class Scheme(eqx.Module):
         self.pushes = self.plant.game.B @ (self.plant.game.owns * self.plant.K)
         self.whiten = inverse(SINGLE, jnp.linalg.cholesky(stack_intensities(noise.V)))
         self.sensors = self.whiten @ stack_outputs(model.C)
-        self.units = _typical_sizes(*jax.lax.stop_gradient((jnp.abs(model.A) + jnp.abs(self.pushes).sum(0), noise)))
+        coupling = jax.lax.stop_gradient(jnp.abs(model.A) + jnp.abs(self.pushes).sum(0))
+        rate = march.fastest_rate(coupling)
+        self.plant_rate = jnp.where(rate > 0, rate, 1)
+        self.units = _typical_sizes(coupling, self.plant_rate, jax.lax.stop_gradient(noise))
 
     def start(self) -> Moments:
         noise, players = self.noise, len(self.pushes)
         errors = jnp.tile(noise.covariance, (players, players))
-        return Moments(noise.covariance + jnp.outer(noise.mean, noise.mean), errors)
+        known = self.dither * (march.diagonal(noise.covariance) + self.floor)
+        return Moments(noise.mean, noise.covariance + jnp.diag(known), errors)
 
     def pace(self, moments: Moments) -> Array:
         """About the fastest rate at which M changes."""
         seen = [jnp.sum((self.sensors @ x) * self.sensors) for x in (moments.own, self.noise.W)]
-        plant = march.fastest_rate(jnp.abs(self.plant.game.A) + jnp.abs(self.pushes).sum(0))
-        return jax.lax.stop_gradient(plant + jnp.abs(seen[0]) + jnp.sqrt(jnp.abs(seen[1])))
+        return jax.lax.stop_gradient(self.plant_rate + jnp.abs(seen[0]) + jnp.sqrt(jnp.abs(seen[1])))
+
+    @property
+    def dither(self) -> float:
+        """The relative variance of a fictitious noise in x that all players know, which keeps E[x̂x̂'] definite.
+
+        Unlike a ridge it leaves an exact problem, in which M stays a second moment. Any less of it, and the
+        integration's own error could make E[x̂x̂'] indefinite.
+        """
+        return 3 * tolerance(self.units.dtype) if len(self.pushes) > 1 else 0.0
 
     @property
     def floor(self) -> Array:
@@ -125,15 +134,21 @@ class Scheme(eqx.Module):
 
     def gains(self, moments: Moments) -> Gains:
         """correction[i] = Σ_j B_j K_j G_ji with G_ji = (M_j0 − M_ji)(M_00 − M_0i)⁻¹, and L_i = M_ii C_i'V_i⁻¹."""
-        own, n = moments.own, len(moments.state)
+        own = moments.own
         L = own @ self.sensors.mT
         if len(own) == 1:
             return Gains(jnp.zeros_like(own), L)
-        pulled = _shared(moments) @ _side_by_side(self.pushes).T
-        # E[x̂ x̂'] is singular at the start. The ridge follows each state's own size, so it has no units.
-        size = jnp.sqrt(march.diagonal(moments.state) + self.floor)[:, None]
-        estimates = (moments.state - own) / size / size.T + _ridge(own.dtype) * jnp.eye(n, dtype=own.dtype)
-        return Gains((_solve_definite(estimates, pulled / size) / size).mT, L)
+        pulled = SINGLE.mm(_shared(moments), _side_by_side(self.pushes).T)
+        return Gains(self._over_estimates(moments, pulled), L)
+
+    def _over_estimates(self, moments: Moments, right: Array) -> Array:
+        """right[i]' E[x̂_i x̂_i']⁻¹, in coordinates whose first axis is the course, which then adds to one entry."""
+        size = jax.lax.stop_gradient(jnp.sqrt(march.diagonal(moments.state) + self.floor))
+        mirror = _reflector(jax.lax.stop_gradient(moments.course) / size)
+        course = jnp.sum(mirror * (moments.course / size), 1)
+        estimates = SINGLE.congruence((moments.state - moments.own) / size / size[:, None], mirror)
+        solved = _solve_definite(estimates + jnp.outer(course, course), SINGLE.mm(right.mT / size, mirror).mT)
+        return SINGLE.mm(solved.mT, mirror) / size
 
     def F(self, gains: Gains) -> Array:
         return self.plant.game.A - self.pushes.sum(0) + self.pushes + gains.correction
@@ -143,12 +158,14 @@ class Scheme(eqx.Module):
         players, n, W = len(self.pushes), len(moments.state), self.noise.W
         rows, pushes = moments.errors.reshape(players, n, -1), _side_by_side(self.pushes)
         closed = self.plant.game.A - self.pushes.sum(0)
-        state = closed @ moments.state + pushes @ moments.own.reshape(-1, n)
+        decay, growth = closed @ moments.state, pushes @ moments.own.reshape(-1, n)
+        known = self.dither * jax.lax.stop_gradient(sum(map(march.diagonal, (decay, growth, W))))
         # The sensors come first in the product: M_ii C' is tiny where they are precise, and C'V⁻¹C is huge.
         errors = closed @ rows + pushes @ moments.errors - gains.L @ (self.sensors @ rows)
         errors = (errors - gains.correction @ _shared(moments)).reshape(moments.errors.shape)
         forcing = jnp.tile(W, (players, players)) + _block_diagonal(gains.L @ gains.L.mT)
-        return Moments(state + state.T + W, errors + errors.T + forcing)
+        state = 2 * SINGLE.sym(decay + growth) + W + jnp.diag(known)
+        return Moments(closed @ moments.course, state, errors + errors.T + forcing)
 
     def loop(self, gains: Gains, actual: Controlled, sensors: Array, W: Array | None, V: Array | None) -> Loop:
         """The loop in z when these observers run on the plant `actual`, with its whitened sensors and their noise."""
@@ -163,7 +180,7 @@ class Scheme(eqx.Module):
         if W is not None:
             heard = _block_diagonal((gains.L if V is None else gains.L @ V) @ gains.L.mT)
             intensity = jnp.tile(W, (players + 1, players + 1)) + jnp.pad(heard, ((n, 0), (n, 0)))
-        return Loop(drift, intensity, SINGLE.sym(stage_weight(game, feedback)), actual.discount)
+        return Loop(drift, intensity, actual.lifted_weight(), actual.discount)
 
     def nominal(self, gains: Gains) -> Loop:
         """The loop on the plant that the observers were designed for."""
@@ -171,13 +188,15 @@ class Scheme(eqx.Module):
 
     def error(self, change: Moments, moments: Moments) -> Array:
         variances = march.diagonal(moments.errors) + jnp.tile(self.floor, len(self.pushes))
-        return jnp.max(
-            jnp.array([
-                march.relative_change(change.state, march.diagonal(moments.state) + self.floor),
-                march.relative_change(change.errors, variances),
-                self.measured_error(change.own, moments.own),
-            ])
-        )  # fmt: skip
+        spread = march.diagonal(moments.state) + self.floor
+        course = jnp.sqrt(spread) + jnp.abs(moments.course) + jnp.max(jnp.abs(moments.course) / self.units) * self.units
+        errors = (
+            jnp.max(jnp.abs(change.course) / course),
+            march.relative_change(change.state, spread),
+            march.relative_change(change.errors, variances),
+            self.measured_error(change.own, moments.own),
+        )
+        return jnp.max(jnp.stack(errors))
 
     def measured_error(self, change: Array, covariance: Array) -> Array:
         """The error of C_i covariance[i] C_i'. It sets L_i, and with precise sensors is far below the variances."""
@@ -187,10 +206,17 @@ class Scheme(eqx.Module):
         sizes = seen + 10 * float(jnp.finfo(dtype).eps) / tolerance(dtype) * bound
         return march.relative_change(self.sensors @ change @ self.sensors.mT, sizes)
 
+    def is_moment(self, moments: Moments) -> Array:
+        """Whether the errors' second moment is still positive semidefinite, to within the integration's accuracy."""
+        errors = jax.lax.stop_gradient(moments.errors)
+        sizes = march.diagonal(errors) + jnp.tile(self.floor, len(self.pushes))
+        return is_definite(SINGLE, errors + tolerance(errors.dtype) ** 0.5 * jnp.diag(sizes))[0, 0]
+
     def distance(self, moments: Moments) -> Array:
         """How far M would still move if the gains were held as they are."""
         gains = self.gains(moments)
-        rest, stable = solve_lyapunov(SINGLE, self.nominal(gains).drift.T, self.change(moments, gains).full())
+        rate = jax.jvp(Moments.full, (moments,), (self.change(moments, gains),))[1]
+        rest, stable = solve_lyapunov(SINGLE, self.nominal(gains).drift.T, rate)
         return jnp.where(stable.all(), self.error(Moments.within(rest, len(moments.state)), moments), jnp.inf)
 
 
@@ -220,23 +246,28 @@ def _shared(moments: Moments) -> Array:
     return _side_by_side(own) - moments.errors.reshape(*own.shape[:2], -1)
 
 
+def _reflector(vector: Array) -> Array:
+    """The Householder reflection that takes a vector onto the first axis."""
+    vector = vector / jnp.maximum(jnp.abs(vector).max(), 1)
+    normal = vector.at[0].add(jnp.copysign(jnp.sqrt(vector @ vector) + jnp.finfo(vector.dtype).eps, vector[0]))
+    return jnp.eye(len(vector), dtype=vector.dtype) - 2 * jnp.outer(normal, normal) / (normal @ normal)
+
+
 def _solve_definite(matrix: Array, right: Array) -> Array:
-    """matrix⁻¹ right for a stack. No pivot falls below the ridge, though a trial step may leave `matrix` indefinite."""
+    """matrix⁻¹ right for a stack. No pivot falls below rounding, though a trial step may leave `matrix` indefinite."""
     n = matrix.shape[-1]
 
     def eliminate(k: Array, work: Array) -> Array:
         row, column = (jax.lax.dynamic_slice_in_dim(work, k, 1, a, allow_negative_indices=False) for a in (1, 2))
         pivot = jax.lax.dynamic_slice_in_dim(row, k, 1, 2, allow_negative_indices=False)
-        row = row / jnp.maximum(jnp.abs(pivot), _ridge(work.dtype) / 2)
+        row = row / jnp.maximum(jnp.abs(pivot), 100 * jnp.finfo(work.dtype).eps)
         return jnp.where(jnp.arange(n)[:, None] == k, row, work - column * row)
 
     return jax.lax.fori_loop(0, n, eliminate, jnp.concatenate([matrix, right], -1))[..., n:]
 
 
-def _typical_sizes(coupling: Array, noise: Noise) -> Array:
+def _typical_sizes(coupling: Array, rate: Array, noise: Noise) -> Array:
     """How large each state gets, roughly: from the start, from the noise, or from the states that drive it."""
-    rate = march.fastest_rate(coupling)
-    rate = jnp.where(rate > 0, rate, 1)
-    sizes = jnp.sqrt(march.diagonal(noise.covariance) + noise.mean**2 + march.diagonal(noise.W) / rate)
+    sizes = jnp.sqrt(march.diagonal(noise.covariance) + 1e-12 * noise.mean**2 + march.diagonal(noise.W) / rate)
     sizes = jax.lax.fori_loop(0, len(sizes), lambda _, s: jnp.maximum(s, coupling @ s / (2 * rate)), sizes)
     return jnp.where(sizes > 0, sizes, jnp.where(sizes.max() > 0, sizes.max(), 1))

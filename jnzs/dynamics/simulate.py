@@ -33,7 +33,7 @@ from jnzs.problem.noise import Noise, as_state, noise_faults
 from jnzs.problem.solution import Solution
 from jnzs.problem.times import as_samples, as_times
 
-_LEAST_DRAWS = 100  # A noisy path is drawn at no fewer times than this, so that its cost has the right spread.
+_LEAST_DRAWS = 50  # A noisy path is drawn at no fewer times than this, so that its cost sees most of the noise.
 
 
 class Path(eqx.Module):

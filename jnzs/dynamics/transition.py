@@ -5,7 +5,8 @@ from typing import NamedTuple
 import diffrax
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike
 
 from jnzs.linalg import march
 from jnzs.linalg.layout import SINGLE
@@ -42,7 +43,7 @@ def standstill(loop: Loop) -> Transition:
     return Transition(eye, jnp.zeros_like(eye), value, value[:, 0, 0])
 
 
-def later_end(loop: Loop, length: Array, so_far: Transition) -> Transition:
+def later_end(loop: Loop, length: ArrayLike, so_far: Transition) -> Transition:
     """The rate of change of a transition as the end of its interval moves forwards."""
     weight = jnp.exp(-loop.discount * length) * loop.weight
     matrix, value = loop.drift @ so_far.matrix, SINGLE.congruence(weight, so_far.matrix)
@@ -62,17 +63,21 @@ def earlier_start(loop: Loop, so_far: Transition) -> Transition:
     return Transition(matrix, SINGLE.congruence(loop.intensity, so_far.matrix.T), value, offset)
 
 
-def transition_error(change: Transition, transition: Transition, units: Array) -> Array:
-    """The relative size of a change to a transition, for states of the typical sizes `units`."""
+def transition_error(change: Transition, transition: Transition, units: Array, value: Array, variance: Array) -> Array:
+    """The relative size of a change to a transition, for states of the typical sizes `units`.
+
+    The cost and the noise start from zero in each interval, so they are judged beside what they add to: a typical
+    value matrix per player, and the variances of the state.
+    """
     rows = units + jnp.abs(transition.matrix) @ units
     error = jnp.max(jnp.abs(change.matrix) @ units / rows)
-    largest = jnp.max(jnp.abs(transition.value) * units * units[:, None], (1, 2))[:, None]
+    largest = jnp.max((jnp.abs(transition.value) + jnp.abs(value)) * units * units[:, None], (1, 2))[:, None]
     error = jnp.maximum(error, march.relative_change(change.value, largest / units**2))
     if change.covariance is None or transition.covariance is None:
         return error
-    variance = march.diagonal(transition.covariance)
-    floor = 1e-2 * jnp.max(variance / units**2) * units**2
-    return jnp.maximum(error, march.relative_change(change.covariance, variance + floor))
+    own = march.diagonal(transition.covariance)
+    floor = 1e-4 * jnp.max(own / units**2) * units**2
+    return jnp.maximum(error, march.relative_change(change.covariance, variance + own + floor))
 
 
 def constant_transition(loop: Loop, length: Array) -> Transition:
@@ -85,8 +90,8 @@ def constant_transition(loop: Loop, length: Array) -> Transition:
     doublings = jnp.clip(jnp.ceil(jnp.log2(shortness * pace)), 3, _DOUBLINGS)
     short, zero = length * jnp.exp2(-doublings), jnp.zeros_like(length)
 
-    solver, start = diffrax.Tsit5(scan_kind="bounded"), standstill(loop)
-    term: diffrax.ODETerm = diffrax.ODETerm(lambda t, y, loop: later_end(loop, t, y))
+    solver, (start, unravel) = diffrax.Tsit5(scan_kind="bounded"), ravel_pytree(standstill(loop))
+    term: diffrax.ODETerm = diffrax.ODETerm(lambda t, y, loop: ravel_pytree(later_end(loop, t, unravel(y)))[0])
     first = solver.step(term, zero, short, start, loop, solver.init(term, zero, short, start, loop), False)[0]
 
     def twice(half: Transition, span: Array) -> Transition:
@@ -102,7 +107,7 @@ def constant_transition(loop: Loop, length: Array) -> Transition:
         span = short * jnp.exp2(jnp.minimum(level, doublings))
         return jax.lax.cond(level < doublings, twice, lambda same, _: same, half, span)
 
-    return jax.lax.fori_loop(0, _DOUBLINGS, extend, first)
+    return jax.lax.fori_loop(0, _DOUBLINGS, extend, unravel(first))
 
 
 def square_root(covariance: Array) -> Array:

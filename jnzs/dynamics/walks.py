@@ -70,19 +70,19 @@ def _rooted(move: Transition) -> Transition:
     return move if move.covariance is None else move._replace(covariance=square_root(move.covariance))
 
 
-def _held(loop: Loop, node: march.Nodes, last: tuple[Array, Transition], wanted: Any) -> tuple[Array, Transition]:
+def _held(
+    over: Callable[[Array], Transition], node: march.Nodes, last: tuple[Array, Transition], wanted: Any
+) -> tuple[Array, Transition]:
     """A length and a constant loop's transition over it: the last again, if only rounding tells the lengths apart."""
     same = jnp.abs(node.length - last[0]) <= 4 * jnp.finfo(node.length.dtype).eps * jnp.abs(node.start + node.length)
-    return jax.lax.cond(
-        wanted & ~same, lambda: (node.length, _rooted(constant_transition(loop, node.length))), lambda: last
-    )
+    return jax.lax.cond(wanted & ~same, lambda: (node.length, over(node.length)), lambda: last)
 
 
 def walk_constant(loop: Loop, ts: Array, z: Array, key: Array | None) -> Walk:
     nodes = march.Nodes(ts[:-1], jnp.diff(ts), jnp.zeros(len(ts) - 1, bool))
 
     def next_transition(last: tuple[Array, Transition], node: march.Nodes) -> tuple[Any, Transition]:
-        last = _held(loop, node, last, True)
+        last = _held(lambda length: _rooted(constant_transition(loop, length)), node, last, True)
         return last, last[1]
 
     fades = jnp.exp(-loop.discount * (ts[:-1] - ts[0]))
@@ -121,8 +121,11 @@ class Observed(eqx.Module):
 
     def error(self, change: tuple[Moments, Transition], y: tuple[Moments, Transition]) -> Array:
         units = jnp.tile(self.scheme.units, self.plant.game.players + 1)
+        variance = jnp.append(march.diagonal(y[0].state), march.diagonal(y[0].errors))
+        value = self.plant.lifted_weight() / self.scheme.plant_rate
+        passing = transition_error(change[1], y[1], units, value, variance)
         # An error in M feeds back through a nearly singular inverse. One in the transition only passes through.
-        return jnp.maximum(self.scheme.error(change[0], y[0]), transition_error(change[1], y[1], units) / 100)
+        return jnp.maximum(self.scheme.error(change[0], y[0]), passing / 100)
 
     def distance(self, y: tuple[Moments, Transition]) -> Array:
         return self.scheme.distance(y[0])
@@ -142,7 +145,9 @@ class Scheduled(eqx.Module):
         return self.riccati.rate(t, y[0]), earlier_start(self.loop(y[0]), y[1])
 
     def error(self, change: tuple[Array, Transition], y: tuple[Array, Transition]) -> Array:
-        return jnp.maximum(self.riccati.error(change[0], y[0]), transition_error(change[1], y[1], self.riccati.units))
+        variance = 1e3 * march.diagonal(y[1].covariance) if y[1].covariance is not None else jnp.zeros(())
+        passing = transition_error(change[1], y[1], self.riccati.units, y[0], variance)
+        return jnp.maximum(self.riccati.error(change[0], y[0]), passing / 10)
 
     def distance(self, y: tuple[Array, Transition]) -> Array:
         return self.riccati.distance(y[0])
@@ -157,9 +162,9 @@ def _varying(
     def next_transition(memory: Any, node: march.Nodes) -> tuple[Any, Transition]:
         y, progress, last = memory
         settled = progress.state == march.SETTLED
-        last = _held(equation.loop(y), node, last, settled)
+        last = _held(lambda length: constant_transition(equation.loop(memory[0]), length), node, last, settled)
         (y, move), progress = march.advance(equation, (y, still), node, progress, tol, stepping)
-        return (y, progress, last), jax.tree.map(lambda a, b: jnp.where(settled, a, b), last[1], _rooted(move))
+        return (y, progress, last), _rooted(jax.tree.map(lambda a, b: jnp.where(settled, a, b), last[1], move))
 
     return next_transition, (y, progress, (jnp.zeros_like(progress.step), still))
 
