@@ -116,6 +116,13 @@ def test_a_log_that_is_not_exciting_reports_its_rank():
     assert found["data"]["rank"] < 6 and not Path("s.json").exists()
 
 
+def test_a_glitch_is_placed_by_file_and_time():
+    rows = np.loadtxt("carts-log.csv", delimiter=",", skiprows=2)
+    rows[400:, 1:] = rows[:401, 1:].copy()
+    np.savetxt("reset.csv", rows, header="t x1 x2 x3 x4 u1 u2")
+    assert "t = 19.95 in reset.csv" in run("solve carts-costs.toml --log reset.csv --no-errors").stderr
+
+
 def test_a_discount_in_the_file_or_as_an_option():
     Path("slow.json").write_text(json.dumps(RECORD | {"discount": 0.4}))
     for line, rate in ("slow.json", 0.4), ("slow.json --discount 1", 1):

@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 FILE = click.Path(path_type=Path, readable=False)  # Opening the file gives a shorter message than click's check.
-SEED = click.option("--seed", type=click.IntRange(0, 2**63 - 1), default=0, metavar="N", help="Seed for random draws.")
+SEED = click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0, metavar="N", help="For random draws.")
 JSON = click.option("--json", "as_json", is_flag=True, help="Print one JSON object in place of the summary.")
 
 Decorator = Callable[[Any], Any]

@@ -9,6 +9,7 @@ import click
 import numpy as np
 
 from jnzs.cli.options import value
+from jnzs.cli.report import remember_samples
 from jnzs.data.identify import System, as_model
 from jnzs.data.matrices import Data
 from jnzs.design.cooperative import solve_cooperative
@@ -82,6 +83,7 @@ def load_problem(options: Options, changes: Options | None = None, outputs: bool
     columns["outputs"] = options["outputs"] or None if outputs else ()
     runs = [_matching(log, read_log(log, **columns), game, outputs) for log in logs]
     t, x, u, y = map(list, zip(*runs, strict=True))
+    remember_samples(logs, t)
     discrete = options["discrete"] or game.dt is not None
     data = Data.from_samples(t, x, u, y if outputs else None, hold=options["hold"] or "auto", discrete=discrete)
     if game.dt is not None and not math.isclose(data.dt or 0, game.dt, rel_tol=1e-3):

@@ -1,8 +1,9 @@
 """What the commands print and write."""
 
 import contextlib
+import re
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -21,13 +22,46 @@ WIDTH = 110
 PICTURES = ".png", ".pdf", ".svg"
 _MAX_ENTRIES = 2000
 
+# The library's remedies, as they are typed at the command line.
+_IN_OPTIONS: dict[str, Any] = {
+    r'hold="(\w+)"': r"--hold \1",
+    r"check hold\b": "check --hold",
+    r"discrete=True": "--discrete",
+    r"solver=jnzs\.Auto\(tol=\.\.\.\)": "--tol",
+    r"with jnzs\.equilibria": "with --all",
+    r"the option (decimal)": r"--\1",
+    r"the options time, states and inputs": "--time, --states and --inputs",
+    r"Use float64, or (\w)": lambda match: match[1].upper(),
+}
+
 
 def warn(message: Any, *_: Any, **__: Any) -> None:
     """Print a warning once, and keep it for the JSON report."""
-    seen = warnings_so_far()
-    if str(message) not in seen:
-        seen.append(str(message))
-        click.echo(f"Warning: {message}", err=True)
+    seen, text = warnings_so_far(), _reworded(str(message))
+    if text not in seen:
+        seen.append(text)
+        click.echo(f"Warning: {text}", err=True)
+
+
+def remember_samples(logs: Sequence[Path], times: Sequence[np.ndarray]) -> None:
+    """Let messages give a sample's file and time, where the library knows only its index among all runs."""
+    click.get_current_context().meta["jnzs.samples"] = list(zip(logs, map(np.copy, times), strict=True))
+
+
+def _reworded(text: str) -> str:
+    context = click.get_current_context(silent=True)
+
+    def place(match: re.Match[str]) -> str:
+        index = int(match[1])
+        for path, times in context.meta.get("jnzs.samples", ()) if context else ():
+            if index < len(times):
+                return f"t = {times[index]:.10g} in {path}"
+            index -= len(times)
+        return match[0]
+
+    for pattern, option in _IN_OPTIONS.items():
+        text = re.sub(pattern, option, text)
+    return re.sub(r"row (\d+) \(counting from 0, through all runs\)", place, text)
 
 
 def warnings_so_far() -> list[str]:
@@ -41,7 +75,7 @@ def describe(error: Exception) -> str:
     if isinstance(error, MemoryError):
         return "The computation ran out of memory."
     if isinstance(error, ValueError | SolveError | OSError | click.ClickException):
-        return str(error)
+        return _reworded(str(error))
     first_line = str(error).strip().partition("\n")[0]
     return f"{type(error).__name__}: {first_line} (jnzs --debug COMMAND shows the traceback)"
 
@@ -60,6 +94,17 @@ def reporting(as_object: bool, **blank: None) -> Iterator[Record]:
     finally:
         if as_object and record:
             click.echo(as_json(record | {"warnings": warnings_so_far()}))
+
+
+@contextlib.contextmanager
+def summary(shown: bool) -> Iterator[Callable[[str], None]]:
+    """Takes lines and prints them last, so that a reader who stops early, like `head`, cannot keep a file unwritten."""
+    lines: list[str] = []
+    try:
+        yield lines.append
+    finally:
+        if shown and lines:
+            click.echo("\n".join(lines))
 
 
 def require_suffix(option: str, path: Path | None, suffixes: Sequence[str]) -> None:

@@ -24,7 +24,17 @@ from jnzs.cli.problem import (
     refuse,
     solve_problem,
 )
-from jnzs.cli.report import PICTURES, count, gain_table, paragraph, picture, reporting, require_suffix, warnings_so_far
+from jnzs.cli.report import (
+    PICTURES,
+    count,
+    gain_table,
+    paragraph,
+    picture,
+    reporting,
+    require_suffix,
+    summary,
+    warnings_so_far,
+)
 from jnzs.data.diagnose import diagnose
 from jnzs.data.matrices import Data
 from jnzs.design.pareto import pareto_front, price_of_anarchy
@@ -60,14 +70,13 @@ def solve(**options: Any) -> None:
     GAME is a JSON, TOML, .npz or .mat file with the keys A, B, Q and R. With --log it needs only Q and R. Options
     take the place of the file's values. The gains follow u = -K x.
     """
-    with reporting(options["as_json"], K=None, P=None, residual=None) as record:
+    with reporting(options["as_json"], K=None, P=None, residual=None) as record, summary(not options["as_json"]) as say:
         for path in options["out"]:
             require_suffix("--out", path, (*SUFFIXES, ".csv"))
         require_suffix("--pareto", options["pareto"], PICTURES)
         check_outputs([*options["out"], options["pareto"]], input_files(options))
         problem = load_problem(options)
         _refuse_unsupported(problem, options)
-        say = (lambda _: None) if options["as_json"] else click.echo
         say(_heading(problem, options))
         if isinstance(problem.system, Data):
             record["data"] = _diagnosis(problem.system)

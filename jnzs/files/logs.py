@@ -99,20 +99,23 @@ def _groups(role: str, groups: Any) -> list[list[str]]:
 
 
 def _gather(table: Table, text: str, size: int) -> np.ndarray:
-    blocks: list[np.ndarray] = []
-    numbers, last_row, last_time = 0, 0, -np.inf
-    for rows, values in table.blocks(text):
+    width, count, last_row, last_time = len(table.needed), 0, 0, -np.inf
+    # One array that grows in place needs half the memory of a list of blocks that is joined at the end.
+    gathered = np.empty((0, width))
+    for block, (rows, values) in enumerate(table.blocks(text)):
         _require_increasing(table.header, np.r_[last_row, rows], np.r_[last_time, values[:, 0]])
-        last_row, last_time = rows[-1], values[-1, 0]
-        blocks.append(values)
-        numbers += values.size
-        # The first blocks tell how many numbers a byte holds, so a file far past the limit is refused at once.
-        expected = numbers * size / table.stream.buffer.tell() if size and len(blocks) == 16 else 0
-        if max(numbers, expected / 1.5) > MAX_NUMBERS:
+        last_row, last_time, count = rows[-1], values[-1, 0], count + len(values)
+        # The first blocks tell how many rows a byte holds, so a file far past the limit is refused at once.
+        expected = count * size / table.stream.buffer.tell() if size and block == 16 else 0
+        if max(count, expected / 1.5) * width > MAX_NUMBERS:
             raise ValueError(f"The needed columns hold more than {MAX_NUMBERS:,} numbers, which is the limit.")
-    if not blocks:
+        if count > len(gathered):
+            gathered.resize((count + count // 4, width), refcheck=False)
+        gathered[count - len(values) : count] = values
+    if not count:
         raise ValueError(f"There are no samples below the header in row {table.header.row}.")
-    return np.concatenate(blocks)
+    gathered.resize((count, width), refcheck=False)
+    return gathered
 
 
 def _require_increasing(header: Header, rows: np.ndarray, times: np.ndarray) -> None:

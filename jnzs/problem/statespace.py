@@ -127,6 +127,6 @@ def _split(role: str, split: Split, total: int, labels: list[str] | None) -> lis
         raise ValueError(f"{role} holds {signal!r}, but the system's {role} are 0 to {total - 1}{names}.")
 
     groups: list[Any] = [[entry] if isinstance(entry, str) else entry for entry in entries]
-    if not all(np.iterable(group) and len(group) for group in groups):
+    if not all(hasattr(group, "__len__") and len(group) for group in groups):
         raise ValueError(f"{role} must hold a count for every player, or a list that is not empty for every player.")
     return [[index(signal) for signal in group] for group in groups]
