@@ -111,3 +111,8 @@ def test_a_step_with_no_finite_loss_is_halved():
 def test_bad_input_is_named(options, reason):
     with pytest.raises((TypeError, ValueError, jnzs.SolveError), match=reason):
         jnzs.tune(**{"loss": distance, "system": GAME.model, "costs": SINGULAR, "steps": 1} | options)
+
+
+def test_tracing_is_refused_by_name():
+    with pytest.raises(TypeError, match="cannot run under jit"):
+        jax.jit(lambda model=GAME.model: jnzs.tune(distance, model, SINGULAR))()

@@ -59,7 +59,7 @@ class EnsembleFolder:
                 draft.unlink()
             with atomic(self._manifest) as file:
                 file.write(json.dumps({"format": FORMAT, "version": VERSION, **run}, indent=1).encode())
-            yield self._read_chunks(run)
+            yield self._read_chunks(run, discard=True)
 
     def write(self, start: int, columns: Mapping[str, np.ndarray]) -> None:
         """Keep a chunk, whole or not at all."""
@@ -103,7 +103,7 @@ class EnsembleFolder:
         if changes:
             raise ValueError(f"{self.path} holds a different run: {'; '.join(changes)}. Choose another folder.")
 
-    def _read_chunks(self, run: dict[str, Any]) -> Iterator[Chunk]:
+    def _read_chunks(self, run: dict[str, Any], discard: bool = False) -> Iterator[Chunk]:
         names = _COLUMNS + (("K", "P") if run["solutions"] else ())
         for path in sorted(self._chunks.glob("*.npz")):
             if not (match := _CHUNK_NAME.fullmatch(path.name)):
@@ -118,7 +118,10 @@ class EnsembleFolder:
             if whole and all(values.shape[:1] == (stop - start,) for values in columns.values()):
                 yield start, columns
             else:
-                warnings.warn(f"{path} is damaged and was passed over.", stacklevel=3)
+                outcome = "its games are solved again" if discard else "its games are left out"
+                warnings.warn(f"{path} is damaged, so {outcome}.", stacklevel=3)
+                if discard:  # With another chunk size, no new file would replace it.
+                    path.unlink()
 
 
 @contextlib.contextmanager
