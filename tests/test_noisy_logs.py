@@ -16,6 +16,7 @@ SETUPS = {
     "open loop": (STABLE, {"noise": 0.02}),
     "noise fed back": (UNSTABLE, {"noise": 0.03, "K": CONTROLLER, "hold": 1, "h": 0.05}),
     "controller with its own sensor": (UNSTABLE, {"noise": 0.03, "K": CONTROLLER, "own_sensor": True}),
+    "unequal sensors": (UNSTABLE, {"noise": np.array([0.03, 0.002, 0.01, 0]), "K": CONTROLLER, "h": 0.05}),
     "slow sampling": (STABLE, {"noise": 0.1, "hold": 1, "h": 0.8}),
 }
 

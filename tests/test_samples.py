@@ -140,6 +140,7 @@ def _with(array, index, value):
         (lambda t, x, u: ([t, t], [x, x], [u, [u[0], _with(u[1], 3, np.inf)]]), r"u\[1\] of run 1 is inf in row 3"),
         (lambda t, x, u: (t, x.T, u), r"x has shape \(4, 40\).*Transpose"),
         (lambda t, x, u: (t, x, [u[0], u[1][:30]]), r"u\[1\] has shape \(30, 2\), but needs a row per sample: 40"),
+        (lambda t, x, u: (t, x * 1e170, u), "Rescale it"),
         (lambda t, x, u: (t, x + 0j, u), "real numbers"),
         (lambda t, x, u: (t[:1], x[:1], [u[0][:1]]), "at least two"),
         (lambda t, x, u: ([t, t], x, u), "one entry per run"),

@@ -144,7 +144,9 @@ def _experiment(
         change = mm(plant, column)
         return x + change, jnp.concatenate([change, column])
 
-    columns = jax.lax.scan(step, starts[0], (fresh, starts, levels))[1] * jnp.concatenate([units[:n], units])
+    columns = jax.lax.scan(step, starts[0], (jnp.asarray(fresh), starts, levels))[1] * jnp.concatenate(
+        [units[:n], units]
+    )
     delta_x, x, *u = jnp.split(columns.T, np.cumsum([n, n, *model.inputs[:-1]]))
     return Data(delta_x, x, u, None if model.C is None else [mm(C, x) for C in model.C], model.dt)
 

@@ -59,7 +59,9 @@ def merge(logs: Sequence[Compressed]) -> Compressed:
     z, change, y = (np.vstack(rows) for rows in zip(*(log[:3] for log in logs), strict=True))
     n, scale, facts = change.shape[1], _channel_sizes(z), [log.facts for log in logs]
     rights = [log.right / np.outer(scale[:n], scale[:n]) for log in logs]
-    steps = Steps(z / scale, change / scale[:n], y, np.repeat([f.step for f in facts], len(scale)), z.any(1), scale)
+    steps = Steps(
+        z / scale, change / scale[:n], y, np.repeat([f.step for f in facts], len(scale)), np.any(z, axis=1), scale
+    )
 
     spread = np.concatenate([np.einsum("taa,tii->a", log.left, r) for log, r in zip(logs, rights, strict=True)])
     spread = np.sqrt(np.maximum(spread, 0)) + 1e-13 * np.linalg.norm(steps.change, axis=1) + 1e-100
@@ -72,7 +74,7 @@ def merge(logs: Sequence[Compressed]) -> Compressed:
     fit, right, reference = least_squares(steps.causes(n), steps.change, weights), np.concatenate(rights), 0.0
     # Logs that all miss the same direction reach into it by their noise, and more so the more there are.
     doubtful = fit.rank == len(scale) and not any(log.z.any(1).all() for log in logs)
-    fake = doubtful and has_idle_input(fit, variances(fit.z, lefts(fit.basis), right) * fit.count / 4)
+    fake = doubtful and has_idle_input(fit, variances(fit.z, lefts(fit.basis), right) * fit.used / 4)
     fit = refit(fit, steps.z, steps.change, strongest(fit.z, 0)[:, :-1] if fake else None)
     if fit.rank:
         evened, reference = even_out(steps, n, steps.usable, fit.z, fit.compress)

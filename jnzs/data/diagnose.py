@@ -56,7 +56,7 @@ class Diagnosis(eqx.Module):
             if code == Status.NOT_FINITE:
                 messages.append(Status.NOT_FINITE.message)
             elif code == Status.NOT_EXCITING:
-                messages.append(_rank_warning(rank, self.needed))
+                messages.append(_rank_warning(int(rank), self.needed))
             if self._symptoms is not None:
                 messages += _advice(*np.asarray(self._symptoms)[index])
             elif misfit > _LARGE_MISFIT:
@@ -108,8 +108,8 @@ def log_warnings(data: Data) -> list[str]:
     """The warnings about a single log, without compiling anything."""
     assert data.evidence is not None
     facts = Facts(*np.asarray(data.evidence.facts)[0])
-    supported = np.vstack([data.x, *data.u]).any(0)
-    rank = [] if supported.all() else [_rank_warning(int(supported.sum()), len(supported))]
+    supported = np.any(np.vstack([data.x, *data.u]), axis=0)
+    rank = [] if supported.all() else [_rank_warning(int(supported.sum()), supported.size)]
     return rank + _advice(int(facts.symptoms), int(facts.glitch))
 
 

@@ -98,7 +98,7 @@ def _advantage(one: _Trial, other: _Trial) -> float:
     """About twice the log likelihood ratio of two trials, on the longer of their windows."""
     fit = max(one.fit, other.fit, key=lambda fit: fit.length)
     first, second = (refit(fit, trial.steps.z, trial.change).misfit + 1e-12 for trial in (one, other))
-    return float((fit.count - fit.rank) * np.log(second / first).sum())
+    return float((fit.used - fit.rank) * np.log(second / first).sum())
 
 
 def _attempt(log: Log, rule: str) -> _Trial:
@@ -118,7 +118,7 @@ def _attempt(log: Log, rule: str) -> _Trial:
         rank, change = fit.rank, steps.change[:, :n] if fit.misfit.max() > 0.05 else change
         del fit  # A long log's copies add up.
         best, signals = _instrumental(log, steps, change, weights, signals)
-        if best is None or (best.rank < rank and best.count < 200 and blur * growth < 0.03):
+        if best is None or (best.rank < rank and best.used < 200 and blur * growth < 0.03):
             fit, found = least_squares(steps.z, change, weights, signals.causes), found | Symptom.SHORT
             fit = refit(fit, steps.z, change, strongest(fit.compress(signals.causes), blur / 0.3))
         else:
@@ -136,7 +136,7 @@ def _attempt(log: Log, rule: str) -> _Trial:
     if 0 < fit.rank == np.count_nonzero(lengths(fit.z)):  # Otherwise the missing directions spoil the tests.
         retries = (instrumental(steps, change, weights, signals, length) for length in others)
         fits = [fit, *(other for other in retries if other is not None and other.rank >= fit.rank)]
-        found |= symptoms.misfit_pattern(fits, steps.z, signals.external)
+        found |= symptoms.misfit_pattern(fits, steps.z, signals.external, signals.external is not signals.u)
     return _Trial(steps, fit, change, reference, skipped, found, glitch)
 
 
@@ -157,7 +157,7 @@ def _fit_steps(log: Log, steps: Steps, rule: str) -> tuple[Regression, np.ndarra
         change, reference = even_out(steps, n, kept, fit.z, fit.compress)
         if change is not steps.change:
             fit = refit(fit, steps.z, change)
-        if not (long & kept).any() or fit.misfit.max() < 1e-11 or fit.count < 2 * fit.rank:
+        if not (long & kept).any() or fit.misfit.max() < 1e-11 or fit.used < 2 * fit.rank:
             break
         # A gap can also hide a pulse, or be no longer than the clock's jitter. Then only its residual shows it.
         errors = symptoms.step_errors(fit.residual)
@@ -202,11 +202,11 @@ def _step_weights(log: Log, steps: Steps) -> np.ndarray:
 
 
 def _signals(log: Log, steps: Steps, lag: int) -> Signals:
-    x, broken = log.x[:-1], ~steps.usable
+    x, u, broken = log.x[:-1], log.u[:-1], ~steps.usable
     if lag:
         x = np.roll(x, lag, 0)
         broken = np.convolve(np.append(True, broken[1:]), np.ones(lag + 1))[: len(x)] > 0
-    return Signals(x, log.u[:-1], log.u[:-1], broken, steps.causes(x.shape[1]))
+    return Signals(x, u, u, broken, steps.causes(x.shape[1]))
 
 
 def _instrumental(

@@ -84,7 +84,7 @@ def _as_run(where: str, t: Any, x: Any, u: Any, y: Any) -> Run:
 def _as_table(name: str, value: Any) -> Any:
     try:
         if isinstance(value, np.ma.MaskedArray):
-            value = value.astype(float).filled(np.nan)
+            value = np.ma.filled(value.astype(float), np.nan)
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None

@@ -48,6 +48,8 @@ def as_steps(log: Log, rule: str) -> Steps:
     x, u, y, h = log
     n = x.shape[1]
     largest = np.concatenate([np.maximum(v.max(0), -v.min(0)) for v in (x, u)])
+    if np.any((largest > 1e100) | ((largest > 0) & (largest < 1e-100))):
+        raise ValueError("A state or input of the log peaks outside 1e-100 to 1e100. Rescale it, or cut the log short.")
     scale = 2.0 ** np.ceil(np.log2(np.where(largest > 0, largest, 1)))
     usable = (h > 0) & (h <= _GAP * log.per_run(h, lambda run: np.quantile(run, 0.9)))
     z, change = np.empty((len(h), len(scale))), np.diff(x, axis=0)

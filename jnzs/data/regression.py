@@ -32,7 +32,8 @@ class Regression(NamedTuple):
         return len(self.z)
 
     @property
-    def count(self) -> int:
+    def used(self) -> int:
+        """The number of windows that count."""
         return int(np.count_nonzero(self.weights))
 
     def compress(self, rows: np.ndarray) -> np.ndarray:
@@ -44,7 +45,7 @@ class Regression(NamedTuple):
         Only neighbouring windows share noise. Their terms nearly cancel a window's own, so they are shrunk by
         `caution` times their sampling error.
         """
-        spare = max(self.count - self.rank, 1)
+        spare = max(self.used - self.rank, 1)
         shared = self.residual[:-1].T @ self.residual[1:] * (max(1 - caution / spare**0.5, 0) / spare)
         overlap = self.basis[:-1].T @ self.basis[1:]
         own = self.residual.T @ self.residual / spare
@@ -188,11 +189,12 @@ def best_window(
         fit = instrumental(steps, change, weights, signals, factor**power, rank)
         if fit is None or fit.rank == 0:
             continue
-        spread = fit.variances(caution=2) * (1 + 4 / fit.count**0.5)
+        # Summing over the states lets the noisiest sensor decide, as it decides the gains' errors.
+        spread = fit.variances(caution=2).sum(0) * (1 + 4 / fit.used**0.5)
         merit = fit.rank, -float(np.mean(np.log(np.maximum(spread, 1e-300))))
         if merit > record:
             best, record, misses = fit, merit, 0
-        elif fit.count > 1000 and (misses := misses + 1) >= 4 // factor:
+        elif fit.used > 1000 and (misses := misses + 1) >= 4 // factor:
             break
     return best
 
@@ -209,9 +211,22 @@ def without_fed_back_noise(log: Log, residual: np.ndarray, usable: np.ndarray) -
         return None
     noise = residual[rows[1:] - 1] * usable[rows[1:] - 1, None]
     noise = ratio(noise, lengths(noise))
-    du = np.diff(log.u[rows], axis=0)
-    reach = noise.T @ du
-    if np.abs(ratio(reach, np.sqrt((noise**2).T @ du**2))).max() < 4.5:
+    x, u = (log.x, log.u) if len(rows) == len(log.h) else (log.x[rows], log.u[rows])
+    x, u, squares = x[: len(rows)], u[: len(rows)], noise**2
+
+    def noise_in(signal: np.ndarray) -> tuple[np.ndarray, bool]:
+        moves = np.diff(signal, axis=0)
+        reach = noise.T @ moves
+        return reach, bool(np.abs(ratio(reach, np.sqrt(squares.T @ moves**2))).max() > 4.5)
+
+    if not noise_in(u)[1]:
         return None
-    feedback = solve_rows(noise.T @ np.diff(log.x[rows], axis=0), reach)
-    return log.u[:-1] - (log.x @ feedback.T)[rows[np.cumsum(changed) - 1]]
+    # Plain regression is far sharper, and right unless the excitation is correlated over time.
+    white = whitener(x)
+    feedback = white @ (white.T @ (x.T @ u))
+    reach, remains = noise_in(u - x @ feedback)
+    if remains:
+        # The ridge leaves alone the gains on quiet sensors, of which the noise says nothing.
+        system = np.vstack([noise.T @ np.diff(x, axis=0), np.diag(lengths(x)) / (30 * len(x) ** 0.5)])
+        feedback += solve_rows(system, np.vstack([reach, 0 * reach])).T
+    return log.u[:-1] - (x @ feedback)[np.cumsum(changed) - 1]

@@ -66,13 +66,13 @@ ADVICE = {
 }
 
 
-def misfit_pattern(fits: Iterable[Regression], z: np.ndarray, external: np.ndarray) -> Symptom:
+def misfit_pattern(fits: Iterable[Regression], z: np.ndarray, external: np.ndarray, fed_back: bool) -> Symptom:
     """The best explanation of the residuals, if any is significant. These are score tests for left-out regressors.
 
     `z` and `external` have a row per step. The fits differ in their windows: a delay shows best in short ones, and
     an offset in long ones.
     """
-    fits = [fit for fit in fits if fit.misfit.max() > _ROUNDING and fit.count > 2 * fit.rank + 10]
+    fits = [fit for fit in fits if fit.misfit.max() > _ROUNDING and fit.used > 2 * fit.rank + 10]
     if not fits:
         return Symptom(0)
     u = ratio(external, np.maximum(external.max(0), -external.min(0)))
@@ -80,6 +80,8 @@ def misfit_pattern(fits: Iterable[Regression], z: np.ndarray, external: np.ndarr
     features = np.hstack([u * u, u * u * u, *(u - earlier[max(_LAGS) - lag : -lag] for lag in _LAGS)])
     tested = [_scores(fit, z, features) for fit in fits]
     scores = {symptom: max(each[symptom] for each in tested) for symptom in tested[0]}
+    if fed_back:  # The error in the estimated feedback leaves a little noise in the inputs, which acts as a delay.
+        scores[Symptom.DELAY] /= 1.5
     memory = scores.pop(Symptom.MEMORY)
     # The squares of the signals have a mean, so an offset shows in them too; the simpler cause goes first.
     top = max(scores.values())
@@ -136,7 +138,7 @@ def _score(columns: np.ndarray, residual: np.ndarray, coarse: np.ndarray) -> flo
 
 def glitch(fit: Regression) -> int | None:
     """The step whose residual dwarfs the others', in a fit of single steps."""
-    if fit.misfit.max() < _ROUNDING or fit.count < 4 * fit.rank + 20:
+    if fit.misfit.max() < _ROUNDING or fit.used < 4 * fit.rank + 20:
         return None
     sizes = step_errors(fit.residual)
     worst = int(sizes.argmax())

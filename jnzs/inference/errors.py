@@ -118,7 +118,7 @@ def _propagate(data: Data, model: Model, gains: tuple[Array, ...], slopes: Array
     influence = jax.scipy.linalg.solve_triangular(triangle, basis.T) if z.shape[1] >= len(z) else jnp.zeros_like(z)
 
     if evidence is None:
-        drift = plant if data.dt is None else plant - jnp.eye(*plant.shape, dtype=plant.dtype)
+        drift = plant if data.dt is None else plant - jnp.eye(n, len(z), dtype=plant.dtype)
         # A column pulls the fit towards itself, which shrinks its own residual.
         residual = (data.delta_x - mm(drift, z)) * weights / jnp.sqrt(jnp.maximum(1 - (basis**2).sum(1), 1e-6))
         variance = (jnp.einsum("gik,ij,kj->gj", slopes, residual, influence) ** 2).sum(1)
