@@ -68,6 +68,7 @@ FORMS = {
     "json in lower case": (".JSON", lambda game: {key.lower(): value for key, value in lists(game).items()}),
     "json in utf-16": (".json", lambda game: json.dumps(lists(game), indent=1).encode("utf-16")),
     "json with comments": (".txt", lambda game: "// Rig\n" + json.dumps(lists(game) | {"note": "//,]"})[:-1] + ",\n}"),
+    "json in Shift JIS": (".json", lambda game: ('{"remarks": "表示",' + json.dumps(lists(game))[1:]).encode("cp932")),
     "toml": (".toml", lambda game: "\ufeff# ü\r" + "\r".join(f"{k}\u00a0= {v}" for k, v in lists(game).items())),
     "npz numbered": (".npz", numbered),
     "npz with underscores": (".npz", lambda game: numbered(game, "_")),

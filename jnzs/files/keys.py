@@ -25,7 +25,7 @@ _NUMBERED = re.compile(r"(b|c|qf|q|k0|terminal|v|r|cross|n|input_cross)_?(\d{1,3
 # A key with one of these words is a remark or a recorded result.
 _REMARKS = re.compile(
     r"^[_$#/]|(^|_)(name|title|source|note|comment|description|author|date|licen[cs]e|reference|citation|url|doi|tag"
-    r"|unit|label|meta|metadata|published|computed|expected|scipy|abscissa|eig|eigenvalue|psd|residual)s?($|_)"
+    r"|remark|unit|label|meta|metadata|published|computed|expected|scipy|abscissa|eig|eigenvalue|psd|residual)s?($|_)"
 )
 _OTHER_NAMES = {
     **dict.fromkeys(("ts", "sample_time", "time_step", "h"), "dt"),

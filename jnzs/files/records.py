@@ -34,7 +34,14 @@ def read_record(path: FilePath, limit: int = MAX_BYTES) -> Record:
     with open_text(path, limit) as stream:
         text = stream.read(limit + 1)
     require_size(len(text), limit)
-    return _parse(text if text.isascii() else legible(text).replace("\u00a0", " ").replace("−", "-"), suffix)
+    if text.isascii():
+        return _parse(text, suffix)
+    text = text.replace("\u00a0", " ").replace("−", "-")
+    try:
+        return _parse(legible(text), suffix)
+    except ValueError:
+        # In East Asian code pages, the second byte of a character may look like a backslash.
+        return _parse(legible(re.sub(r"(?<=[^\0-\x7f])\\", "?", text)), suffix)
 
 
 def _parse(text: str, suffix: str) -> Record:
