@@ -83,12 +83,13 @@ class _Controller(diffrax.AbstractStepSizeController):
     measure: Callable = eqx.field(static=True)
     tol: ArrayLike
     elapsed: ArrayLike
+    first: Array
 
     def wrap(self, direction: Any) -> "_Controller":
         return self
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, args: Any, func: Any, error_order: Any) -> Any:
-        return t0 + dt0, (dt0, jnp.ones_like(dt0))
+        return t0 + self.first, (self.first, jnp.ones_like(self.first))
 
     def adapt_step_size(
         self, t0: Any, t1: Any, y0: Any, y1_candidate: Any, args: Any, y_error: Any, error_order: Any, state: Any
@@ -123,12 +124,15 @@ def integrate(
         diffrax.Tsit5(),
         t0,
         t1,
-        jnp.where(t1 > t0, progress.step, -progress.step),
+        None,  # Diffrax would check a first step with a host callback, which JAX's compilation cache refuses.
         flat,
         equation,
         saveat=diffrax.SaveAt(t0=record, t1=not record, steps=record, controller_state=True),
         stepsize_controller=_Controller(
-            lambda change, y, equation: equation.error(unravel(change), unravel(y)), tol, progress.elapsed
+            lambda change, y, equation: equation.error(unravel(change), unravel(y)),
+            tol,
+            progress.elapsed,
+            progress.step,
         ),
         adjoint=stepping.adjoint or diffrax.RecursiveCheckpointAdjoint(checkpoints=48),
         max_steps=stepping.max_steps,
