@@ -26,11 +26,13 @@ def changed(before, after):
 
 
 def test_singular_weights_are_tuned_to_reach_given_gains(capsys):
-    tuned = jnzs.tune(distance, GAME.model, SINGULAR, progress=True)
+    # These costs have several equilibria, and not every branch leads to the target.
+    K0 = plain(SINGULAR).nash()[0]
+    tuned = jnzs.tune(distance, GAME.model, SINGULAR, K0=K0, progress=True)
     assert error(tuned.solution.K, TARGET) < 0.01
     assert plain(tuned.costs).best_response_error(tuned.solution.K) < 1e-7
     assert tuned.losses.shape == (201,)
-    assert tuned.losses[0] == pytest.approx(float(distance(jnzs.solve(GAME.model, SINGULAR), None)))
+    assert tuned.losses[0] == pytest.approx(np.sum((np.vstack(K0) - np.vstack(TARGET)) ** 2))
     assert "200/200" in capsys.readouterr().err
 
 
@@ -75,7 +77,8 @@ def test_one_set_of_weights_is_tuned_over_plants_and_stops_at_a_fold():
     plants = jnzs.Data(np.array([3.0, 4.0])[:, None, None] * x + 2 * sum(u), x, u)
     costs = jnzs.Costs([2, 2], [1, 1])
     K0 = [np.array([1, 0.6])[:, None, None], np.array([2, 3.4])[:, None, None]]
-    tuned = jnzs.tune(lambda s, c: -s.K[0][:, 0, 0], plants, costs, steps=12, free="Q[0]", K0=K0)
+    with pytest.warns(UserWarning, match="stuck where this branch"):
+        tuned = jnzs.tune(lambda s, c: -s.K[0][:, 0, 0], plants, costs, steps=12, free="Q[0]", K0=K0)
 
     # Player 2's equation gives k₁ along the branch, and player 1's then gives q₁, whose maximum is the fold.
     k2 = np.linspace(1.7, 2, 30001)

@@ -1,5 +1,6 @@
 """Tune the players' weights by gradient descent through the equilibrium."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -149,6 +150,12 @@ def tune(
             losses.append(float(point.loss))
             backoffs.append(halvings)
             bar.set_postfix(loss=losses[-1], best=min(losses), refresh=False)
+    if backoffs[-3:] == [_MAX_HALVINGS] * 3:
+        warnings.warn(
+            "Tuning is stuck where this branch of equilibria ends or the loss stops being finite. The best costs so "
+            "far are returned. Start on another branch with K0 (see jnzs.equilibria), or add a penalty to the loss.",
+            stacklevel=2,
+        )
     return Tuned(best.costs, best.solution, jnp.asarray(losses, best.loss.dtype), jnp.asarray(backoffs, jnp.int32))
 
 
