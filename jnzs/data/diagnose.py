@@ -64,6 +64,11 @@ class Diagnosis(eqx.Module):
                     f"No linear plant explains {misfit:.0%} of delta_x. Noise in data matrices biases the gains; "
                     "Data.from_samples removes that bias, and tests the log for other causes."
                 )
+            elif code == Status.SUCCESS and misfit * np.asarray(self.condition)[index] > 0.1:
+                messages.append(
+                    "The weakest direction of the data is not much larger than their noise, so the gains may be far "
+                    "off. Give every input its own exciting signal, on top of any feedback, or make it larger."
+                )
         return tuple(dict.fromkeys(messages))
 
     def __repr__(self) -> str:

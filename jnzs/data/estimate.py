@@ -48,7 +48,7 @@ def estimate(log: Log, rule: str) -> Compressed:
     """A long log is taken in pieces, which bounds the memory and makes the time linear in the rows."""
     parts, count = [], pieces(len(log.x))
     for start, stop in itertools.pairwise(np.arange(count + 1) * len(log.x) // count):
-        piece = Log(log.x[start:stop], log.u[start:stop], log.y[start:stop], log.h[start : stop - 1])
+        piece = Log(*(np.ascontiguousarray(v[start:stop]) for v in log[:3]), log.h[start : stop - 1])
         parts.append(_compress(piece, rule))
     return merge(parts)
 
@@ -64,8 +64,8 @@ def _compress(log: Log, rule: str) -> Compressed:
 def _choose_hold(log: Log) -> _Trial:
     """Take the inputs as held, unless another way of joining the samples explains the log clearly better."""
     held = _attempt(log, "held")
-    moves = ratio(np.diff(log.u, axis=0), log.h[:, None])
-    travel, bends = np.abs(moves).sum(0), np.abs(np.diff(moves, axis=0)).sum(0)
+    moves = ratio(np.diff(log.u.T.copy()), log.h)
+    travel, bends = np.abs(moves).sum(1), np.abs(np.diff(moves)).sum(1)
     slow = travel.any() and np.all(bends <= 0.7 * travel)
     unexplained = ~(Symptom.SHORT | Symptom.OFFSET)
     suspect = bool(held.found & unexplained) or _ramps_fit_better(log, held.steps)
@@ -223,8 +223,8 @@ def _instrumental(
             break
         length, rank, signals = fit.length, fit.rank, signals._replace(external=external)
         del fit
-        if again:
-            fit = instrumental(steps, change, weights, signals, length, rank)
-        else:  # Taking the feedback out adds no excitation, so any rank that it adds is noise.
+        # Taking the feedback out adds no excitation, so any rank that it adds is noise.
+        fit = instrumental(steps, change, weights, signals, length, rank) if again else None
+        if fit is None or fit.rank < rank:
             fit = best_window(steps, change, weights, signals, rank)
     return fit, signals

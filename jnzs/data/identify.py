@@ -123,9 +123,11 @@ def _noise_fakes_rank(
     noise = jnp.clip(misfit * total, noise, 8 * noise)
     own = _PROBES**0.5 / la.t(length(la.t(probed)))
     share = own / la.t(length(regressors))
-    idle = jnp.all(jnp.abs(plant) * own <= 2.5 * noise, la.row, keepdims=True)
+    # Under feedback an input also helps to cancel the noise in x, so it has to explain more.
+    is_input = la.index(size, la.col) >= n
+    idle = jnp.all(jnp.abs(plant) * own <= jnp.where(is_input, 12, 2.5) * noise, la.row, keepdims=True)
     # A state may well have no effect, so it counts only if noise also leaves its coefficients open.
-    fake = idle & (share < 0.05) & ((la.index(size, la.col) >= n) | (misfit > 0.1 * share))
+    fake = idle & (share < 0.05) & (is_input | (misfit > 0.1 * share))
     return ~la.all(~fake), misfit
 
 

@@ -209,10 +209,10 @@ def without_fed_back_noise(log: Log, residual: np.ndarray, usable: np.ndarray) -
     rows = np.flatnonzero(changed)
     if len(rows) < 4 * log.x.shape[1]:
         return None
-    noise = residual[rows[1:] - 1] * usable[rows[1:] - 1, None]
-    noise = ratio(noise, lengths(noise))
-    x, u = (log.x, log.u) if len(rows) == len(log.h) else (log.x[rows], log.u[rows])
-    x, u, squares = x[: len(rows)], u[: len(rows)], noise**2
+    every = slice(len(rows)) if len(rows) == len(log.h) else rows  # A slice saves copies.
+    x, u, noise = log.x[every], log.u[every], (residual * usable[:, None])[rows[1:] - 1]
+    noise *= ratio(np.ones(noise.shape[1]), lengths(noise))
+    squares = noise**2
 
     def noise_in(signal: np.ndarray) -> tuple[np.ndarray, bool]:
         moves = np.diff(signal, axis=0)
