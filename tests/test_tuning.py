@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -119,3 +120,14 @@ def test_bad_input_is_named(options, reason):
 def test_tracing_is_refused_by_name():
     with pytest.raises(TypeError, match="cannot run under jit"):
         jax.jit(lambda model=GAME.model: jnzs.tune(distance, model, SINGULAR))()
+
+
+def test_the_loss_never_sees_a_failed_solution():
+    def fussy(solution, costs):
+        return eqx.error_if(costs.Q[1][1, 1], ~solution.success, "the solve failed")
+
+    # Lowering a negative weight leaves the second player without a best response.
+    costs = GAME.but(Q=[GAME.Q[0], np.diag([1, -0.1, 1, 1])]).costs
+    tuned = jnzs.tune(fussy, GAME.model, costs, optax.sgd(1e4), 1, free="Q[1]", K0=TARGET)
+    assert tuned.backoffs[0] > 0 and tuned.solution.success
+    assert tuned.loss < tuned.losses[0]

@@ -67,8 +67,7 @@ class _Point(NamedTuple):
 
     @property
     def usable(self) -> bool:
-        finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((self.loss, self.slope)))
-        return finite and not np.any(np.asarray(self.solution.result.code))
+        return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((self.loss, self.slope)))
 
 
 def tune(
@@ -90,7 +89,8 @@ def tune(
     and gradient.
 
     Args:
-        loss: a JAX function of the solution and the costs that returns a number.
+        loss: a JAX function of the solution and the costs that returns a number. It sees only certified
+            solutions.
         system: a `Model` or `Data`. With a batch of plants, the loss gets the batch of solutions and returns one
             number, or one per plant to be averaged.
         costs: the costs to start from, shared by all plants.
@@ -121,6 +121,8 @@ def tune(
 
     def visit(costs: Costs, near: Solution) -> _Point:
         solution, pull_back = _follow(model, costs, near.K)
+        if np.any(np.asarray(solution.result.code)):  # A loss may raise on a failed solution, as `simulate` does.
+            return _Point(costs, solution, jnp.asarray(jnp.inf), costs)
         value, slopes = _score(loss, solution, costs)
         return _Point(costs, solution, value, _total_slope(pull_back, *slopes))
 
@@ -228,8 +230,10 @@ def _propose(
         """For optimisers that search along a line."""
         costs = weights(parameters)
         solution = _continued(system, costs, point.solution.K)
-        value = _number(loss, solution, costs)
-        return jnp.where(solution.success.all() & jnp.isfinite(value), value, jnp.inf)
+        solved = solution.success.all()
+        shown = jax.tree.map(lambda new, old: jnp.where(solved, new, old), solution, point.solution)
+        value = _number(loss, shown, costs)
+        return jnp.where(solved & jnp.isfinite(value), value, jnp.inf)
 
     (slope,) = jax.vjp(weights, parameters)[1](point.slope)
     update = optax.with_extra_args_support(optimizer).update
