@@ -48,8 +48,8 @@ def estimate(log: Log, rule: str) -> Compressed:
     """A long log is taken in pieces, which bounds the memory and makes the time linear in the rows."""
     parts, count = [], pieces(len(log.x))
     for start, stop in itertools.pairwise(np.arange(count + 1) * len(log.x) // count):
-        piece = Log(*(np.ascontiguousarray(v[start:stop]) for v in log[:3]), log.h[start : stop - 1])
-        parts.append(_compress(piece, rule))
+        x, u, y = (np.ascontiguousarray(v[start:stop]) for v in (log.x, log.u, log.y))
+        parts.append(_compress(Log(x, u, y, log.h[start : stop - 1]), rule))
     return merge(parts)
 
 
