@@ -2,8 +2,6 @@
 
 import json
 import os
-import re
-import resource
 import subprocess
 import sys
 import tempfile
@@ -12,7 +10,7 @@ from pathlib import Path
 import jax
 
 import jnzs
-from benchmarks.harness import Row, timed
+from benchmarks.harness import Row, peak_megabytes, timed
 from jnzs.files.ensemble import EnsembleFolder
 
 
@@ -47,14 +45,6 @@ def measure(count: int) -> list[Row]:
         Row(parts, "random_games alone", drawn.seconds / chunk, "s/game"),
         Row(parts, "everything", large.seconds / count, "s/game", "with the cooperative solve, margins and files"),
     ]
-
-
-def peak_megabytes() -> float:
-    # On Linux, getrusage starts from the parent's peak, and this figure does not.
-    status = Path("/proc/self/status")
-    if status.exists() and (found := re.search(r"VmHWM:\s*(\d+) kB", status.read_text())):
-        return int(found[1]) * 1024 / 1e6
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
 
 
 if __name__ == "__main__":

@@ -1,8 +1,14 @@
-"""What every benchmark shares: a clock and a row of results."""
+"""What every benchmark shares: a clock, a memory gauge and a row of results."""
 
+import importlib
+import os
+import re
+import resource
 import statistics
+import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -32,3 +38,23 @@ def timed(call: Callable[[], Any], repeats: int = 3) -> Timing:
         result = jax.block_until_ready(call())
         times.append(time.perf_counter() - start)
     return Timing(statistics.median(times[1:] or times), times[0], result)
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def peak_megabytes() -> float:
+    # On Linux, getrusage starts from the parent's peak, and this figure does not.
+    status = Path("/proc/self/status")
+    if status.exists() and (found := re.search(r"VmHWM:\s*(\d+) kB", status.read_text())):
+        return int(found[1]) * 1024 / 1e6
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
+
+
+def run_section(name: str, quick: bool) -> tuple[list[Row], list[str]]:
+    """The rows of one module, in float64 with a CPU device per core, and the devices that JAX used."""
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", cores())
+    rows = importlib.import_module(f"benchmarks.{name}").run(quick)
+    return rows, [device.device_kind for device in jax.devices()]

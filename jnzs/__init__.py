@@ -1,15 +1,36 @@
 """Feedback Nash equilibria of linear-quadratic games, from a model or from data."""
 
-from jnzs import examples
+from jnzs import examples, plot
+from jnzs.data.collect import collect
+from jnzs.data.diagnose import DataWarning, Diagnosis, diagnose
+from jnzs.data.excitation import excitation
 from jnzs.data.matrices import Data
+from jnzs.design.cooperative import solve_cooperative
+from jnzs.design.inverse import FittedCosts, fit_costs
+from jnzs.design.pareto import ParetoFront, pareto_front, price_of_anarchy
+from jnzs.design.tuning import Tuned, tune
+from jnzs.dynamics.gap import observer_gap
+from jnzs.dynamics.observers import Observers, design_observers
+from jnzs.dynamics.simulate import simulate
+from jnzs.ensemble.draw import random_games
+from jnzs.ensemble.results import Ensemble
+from jnzs.ensemble.run import solve_ensemble
+from jnzs.files.ensemble import EnsembleFolder
+from jnzs.files.games import load_game
+from jnzs.files.logs import read_log
+from jnzs.files.solutions import load_solution, save_solution
+from jnzs.inference.errors import GainErrors, gain_errors
 from jnzs.nash.equilibria import equilibria
+from jnzs.nash.finite import FiniteSolution, solve_finite
 from jnzs.nash.gap import nash_gap
 from jnzs.nash.paper import DataIteration, LyapunovIteration
 from jnzs.nash.solve import solve, solve_batch
 from jnzs.nash.solvers import Auto
 from jnzs.problem.costs import Costs
 from jnzs.problem.model import Model
+from jnzs.problem.noise import Noise
 from jnzs.problem.solution import Solution
+from jnzs.problem.statespace import closed_loop, from_statespace
 from jnzs.problem.status import Result, SolveError, Status
 
 __version__ = "0.1.0"
@@ -19,22 +40,48 @@ __all__ = [
     "Costs",
     "Data",
     "DataIteration",
+    "DataWarning",
+    "Diagnosis",
+    "Ensemble",
+    "EnsembleFolder",
+    "FiniteSolution",
+    "FittedCosts",
+    "GainErrors",
     "LyapunovIteration",
     "Model",
+    "Noise",
+    "Observers",
+    "ParetoFront",
     "Result",
     "Solution",
     "SolveError",
     "Status",
+    "Tuned",
+    "closed_loop",
+    "collect",
+    "design_observers",
+    "diagnose",
     "equilibria",
     "examples",
+    "excitation",
+    "fit_costs",
+    "from_statespace",
+    "gain_errors",
+    "load_game",
+    "load_solution",
     "nash_gap",
+    "observer_gap",
+    "pareto_front",
+    "plot",
+    "price_of_anarchy",
+    "random_games",
+    "read_log",
+    "save_solution",
+    "simulate",
     "solve",
     "solve_batch",
+    "solve_cooperative",
+    "solve_ensemble",
+    "solve_finite",
+    "tune",
 ]
-
-from jnzs.data import *  # noqa
-from jnzs.design import *  # noqa
-from jnzs.dynamics import *  # noqa
-from jnzs.ensemble import *  # noqa
-from jnzs.files import *  # noqa
-from jnzs.inference import *  # noqa

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import batch_of, error, exact_data, random_game
 
 import jnzs
 from jnzs import Status
+from tests.reference import batch_of, error, exact_data, random_game
 
 
 @pytest.fixture(scope="module")
@@ -52,6 +52,7 @@ def test_bad_games_and_the_order_change_nothing_for_the_others(games):
         solve_all(spoilt, throw=True)
 
 
+@pytest.mark.newer
 def test_batch_axes_broadcast_as_nested_vmaps_do(games):
     plants, weights = batch_of(games[:2]), batch_of(games[:5])
     grid = jnzs.solve_batch(jax.tree.map(lambda x: x[:, None], plants.model), weights.costs)
@@ -88,6 +89,7 @@ def test_the_working_set_does_not_grow_with_the_batch(games):
     assert working_set(10**7) < 10**8  # The games themselves take 5.6e9 bytes.
 
 
+@pytest.mark.newer
 def test_two_devices_share_a_large_odd_batch_and_its_gradient():
     # Batches of this size deadlock jaxlib 0.10 if they reach LAPACK side by side.
     program = """
@@ -95,7 +97,7 @@ import jax, numpy as np
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 import jnzs
-from reference import error, random_game
+from tests.reference import error, random_game
 game = random_game(np.random.default_rng(0), 10, (2, 2))
 scales = np.linspace(0.5, 1, 4099)[:, None, None]
 def loss(A):
@@ -108,4 +110,4 @@ for k in 0, 2050, 4098:
     assert error([x[k] for x in K], gains(0)) < 1e-8
     np.testing.assert_allclose(np.trace(slopes[k]), (gains(1e-5)[0] - gains(-1e-5)[0])[0, 0] / 2e-5, rtol=1e-5)
 """
-    subprocess.run([sys.executable, "-c", program], check=True, cwd=Path(__file__).parent, timeout=200)
+    subprocess.run([sys.executable, "-c", program], check=True, cwd=Path(__file__).parents[1], timeout=200)

@@ -4,11 +4,11 @@ import jax
 import numpy as np
 import pytest
 import scipy.optimize
-from reference import error, random_game
 
 import jnzs
 from jnzs.nash.game import stack_game
 from jnzs.nash.scalar import scalar_candidates
+from tests.reference import error, random_game
 
 
 def values(solutions):

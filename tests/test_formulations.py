@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import quantecon
 import scipy.linalg
-from reference import error, random_game
 
 import jnzs
+from tests.reference import error, random_game
 
 
 def test_duopoly_with_discount_and_cross_terms_matches_quantecon():

@@ -61,11 +61,12 @@ def test_least_squares_and_rank(rng, la):
 
 def test_krylov_survives_complete_stagnation():
     la, b = Layout(), jnp.zeros((1, 5, 1)).at[0, 0].set(1)
-    x, left = minimise_residual(la, lambda x: jnp.roll(x, 1, 1), b, 1e-12, 5, jnp.int32(5))
+    x, left = minimise_residual(la, lambda x: jnp.roll(x, 1, 1), b, 1e-12, 5, 5)
     np.testing.assert_allclose(x, jnp.roll(b, -1, 1), atol=1e-12)
     assert left < 1e-12
 
 
+@pytest.mark.newer
 def test_lane_product_under_every_transformation(rng):
     a, b = rng.normal(size=(2, 3, 4, 5)), rng.normal(size=(4, 2, 5))
     expected = np.einsum("sikl,kjl->sijl", a, b)
@@ -80,6 +81,7 @@ def test_blocks_cover_any_batch_length(count):
     np.testing.assert_array_equal(in_blocks(lambda pair: pair[0] + pair[1], 64)((x, jnp.ones(1, int))), x + 1)
 
 
+@pytest.mark.newer
 def test_nested_vmaps_become_one_batch():
     kernel = merge_vmap(lambda pair: pair[0] * pair[1] + 100 * max(map(len, pair)))
     product = jax.vmap(jax.vmap(lambda a, b: kernel((a[None], b[None]))[0], (None, 0)), (0, None))

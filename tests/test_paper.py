@@ -3,12 +3,12 @@ import jax
 import numpy as np
 import pytest
 import scipy.linalg
-from reference import Plain, error, exact_data, random_game
 
 import jnzs
 from jnzs.nash.data_step import DataSteps, Matrices
 from jnzs.nash.game import Units, stack_game
 from jnzs.nash.paper import auxiliary_team
+from tests.reference import Plain, error, exact_data, random_game
 
 
 @pytest.fixture(scope="module")
@@ -45,8 +45,9 @@ def test_both_start_from_the_auxiliary_lqr_and_converge(example, rng):
 def test_the_start_is_the_maximiser_of_the_semidefinite_program(rng):
     game = random_game(rng)
     raw = exact_data(game, rng, 0.5, 7)
-    # Square data that are not orthonormal, so that no Γ is trivial.
-    delta_x, x, u = (np.asarray(rows) for rows in (raw.delta_x, raw.x, np.vstack(raw.u)))
+    # A right multiple that is well conditioned, for CVXPY's sake, but not orthonormal, so that no Γ is trivial.
+    multiple = np.linalg.solve(np.vstack([raw.x, *raw.u]), 2 * np.eye(7) + rng.uniform(-0.5, 0.5, (7, 7)))
+    delta_x, x, u = (np.asarray(rows) @ multiple for rows in (raw.delta_x, raw.x, np.vstack(raw.u)))
     stacked = stack_game(game.model, game.costs)
     team = auxiliary_team(stacked, Units(None, None, np.ones((2, 1, 1))))
     steps = DataSteps(stacked, Matrices(delta_x, x, u), team)

@@ -5,9 +5,9 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
-from reference import random_game
 
 import jnzs
+from tests.reference import random_game
 
 I2 = np.eye(2)
 

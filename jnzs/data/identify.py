@@ -34,7 +34,7 @@ def as_model(system: System, devices: tuple[jax.Device, ...] = ()) -> tuple[Mode
     """The model of either kind of system, and a `Status` code for each plant."""
     require_system(system)
     if isinstance(system, Model):
-        return system, jnp.zeros((), jnp.int32)
+        return system, np.zeros((), np.int32)  # type: ignore[return-value]  # A JAX scalar would cost a dispatch.
     return identify(system, devices)[:2]
 
 

@@ -12,7 +12,7 @@ from jnzs.dynamics.scheme import Gains, Moments, Scheme, tolerance
 from jnzs.linalg import march
 from jnzs.linalg.inverse import inverse
 from jnzs.linalg.layout import SINGLE
-from jnzs.nash.prepare import own_weights
+from jnzs.nash.equations import own_weights
 from jnzs.problem.status import Status
 
 

@@ -24,7 +24,7 @@ _CHUNK_ENTRIES = 2**20  # Matrix entries per device and chunk on CPU.
 
 @runtime_checkable
 class Store(Protocol):
-    """Somewhere to keep results, such as `jnzs.files.ensemble.EnsembleFolder`."""
+    """Somewhere to keep results, such as `jnzs.EnsembleFolder`."""
 
     def hold(self, run: dict[str, Any]) -> AbstractContextManager[Iterable[Chunk]]:
         """Reserve the store for this run, and give the chunks that it already has."""
@@ -67,7 +67,7 @@ def solve_ensemble(
     if solver is not None and not isinstance(solver, Auto):
         raise TypeError(f"solve_ensemble supports only the solver jnzs.Auto(...), not {solver!r}.")
     if store is not None and not isinstance(store, Store):
-        raise TypeError(f"store must be an EnsembleFolder(path) from jnzs.files.ensemble, not {store!r}.")
+        raise TypeError(f"store must be a jnzs.EnsembleFolder(path), not {store!r}.")
     key, draw, solver = as_key(key), distribution(states, players, inputs, draw), solver or Auto()
     run = _describe(key, int(count), draw, solver, bool(solutions))
     require_same([chunk, *(value for name, value in run.items() if name != "fingerprint")])

@@ -55,6 +55,6 @@ def mix(
     ridge = 1 + float(jnp.finfo(error.dtype).eps) ** 0.6 * la.eye(gram)
     system = jnp.where(used & la.t(used), gram * ridge, la.eye(gram))
     weights = la.mm(inverse(la, system), jnp.where(used, against_ring(error), 0))
-    weights = jnp.expand_dims(jnp.moveaxis(weights, la.row, 0), la.row)
+    weights = jnp.swapaxes(weights[None], 0, la.row)
     history = History(outputs, errors, gram, output, error)
     return history, output - add_up(weights[:, None] * outputs, (0,)), error - add_up(weights * errors, (0,))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jnzs.linalg.layout import Layout
 
@@ -22,11 +22,11 @@ class _State(NamedTuple):
 
 def stack_dot(la: Layout, a: Array, b: Array) -> Array:
     """The inner product of two stacks of matrices."""
-    return la.sum(a * b, 0, la.row, la.col)[0]
+    return la.sum(la.sum(a * b), 0)[0]
 
 
 def minimise_residual(
-    la: Layout, operator: Callable[[Array], Array], b: Array, tol: float, window: int, max_steps: Array
+    la: Layout, operator: Callable[[Array], Array], b: Array, tol: ArrayLike, window: int, max_steps: int
 ) -> tuple[Array, Array]:
     """Solve operator(x) = b for a stack of matrices x. Returns x and the relative residual.
 

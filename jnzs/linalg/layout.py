@@ -1,5 +1,6 @@
 """Where the problems of a batch sit in an array, so that each kernel is written once."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
@@ -62,7 +63,7 @@ class Layout:
         """0, 1, …, size − 1 along the row or the column axis."""
         shape = [1] * (2 if self.lanes is None else 3)
         shape[axis] = size
-        return jax.lax.broadcasted_iota(np.int32, shape, axis % len(shape))
+        return jnp.asarray(np.arange(size, dtype=np.int32).reshape(shape))
 
     def eye(self, like: Array) -> Array:
         """The identity with as many rows as `like`."""
@@ -71,6 +72,16 @@ class Layout:
 
     def t(self, x: Array) -> Array:
         return jnp.swapaxes(x, self.row, self.col)
+
+    def split_rows(self, x: Array, parts: int) -> Array:
+        """A stack of equal bands of the matrix's rows."""
+        axis = x.ndim + self.row
+        return jnp.moveaxis(x.reshape(*x.shape[:axis], parts, -1, *x.shape[axis + 1 :]), axis, 0)
+
+    def join_rows(self, x: Array) -> Array:
+        """The matrices of a stack, one below the other."""
+        x = jnp.moveaxis(x, 0, self.row - 1)
+        return jax.lax.collapse(x, x.ndim + self.row - 1, x.ndim + self.row + 1)
 
     def sym(self, x: Array) -> Array:
         return (x + self.t(x)) / 2
@@ -90,6 +101,8 @@ class Layout:
     def sum(self, x: Array, *axes: int) -> Array:
         """Sum over the given axes, or over each matrix, keeping them. Not differentiable."""
         axes = axes or (self.row, self.col)
+        if self.lanes == "last" and math.prod(x.shape[axis] for axis in axes) > 20 and x.dtype == np.float64:
+            return jnp.sum(x, axes, keepdims=True)  # XLA's own loop is vectorised over the lanes only if it is short.
         return jnp.expand_dims(add_up(x, axes), axes)
 
     def max(self, x: Array) -> Array:

@@ -73,6 +73,23 @@ def double(la: Layout, stein: Stein, W: Array, depth: ArrayLike, tail: float) ->
     return la.sym(X), size <= tail
 
 
+def rough_factors(la: Layout, stein: Stein) -> Array:
+    """What `roughly` needs, stacked and in single precision."""
+    step = stein.step.astype(jnp.float32)
+    feed = [] if stein.feed is None else [stein.feed.astype(jnp.float32)]
+    return jnp.stack([*feed, step, la.mm(step, step)])
+
+
+def roughly(la: Layout, factors: Array, W: Array) -> Array:
+    """The first four terms of the series that `double` sums: a cheap preconditioner for Lyapunov equations."""
+
+    def extend(level: Array, X: Array) -> Array:
+        factor = jax.lax.dynamic_index_in_dim(factors, level, keepdims=False, allow_negative_indices=False)
+        return (level >= len(factors) - 2) * X + la.congruence(X, factor)
+
+    return la.sym(jax.lax.fori_loop(0, len(factors), extend, W.astype(factors.dtype)).astype(W.dtype))
+
+
 def solve_lyapunov(la: Layout, A: Array, W: Array, discrete: bool = False) -> tuple[Array, Array]:
     """X with A'X + XA + W = 0, or A'XA − X + W = 0, and whether A is stable. X is meaningless if it is not.
 

@@ -8,13 +8,11 @@
 | beyond  | the gains of teams with pseudo-random weights   | exact           | halved or whole, and mixed   |
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jnzs.linalg.inverse import inverse, is_definite
-from jnzs.linalg.lyapunov import full_depth
 from jnzs.nash.certify import certify, default_aim
 from jnzs.nash.game import Game
 from jnzs.nash.iterate import Effort, iterate
@@ -51,7 +49,7 @@ def attempt(
     if K0 is not None:
         K, P = jnp.where(given, K0 / units.of_gains(la), K), jnp.where(given, 0, P)
     aim = min(default_aim(dtype), tol / 2)
-    end = iterate(game, K, P, effort, jnp.where(refine, 0, aim).astype(dtype), tol, active)
+    end = iterate(game, K, P, effort, jnp.where(refine, 0, aim).astype(dtype), active)
     # Shallow solves barely move slow modes, whose errors hide in a small residual. Such an answer is refined.
     quick = number == QUICK
     verdict = certify(game, units, end.P, end.shift, tol, active, jnp.where(quick, tol**0.75, 1).astype(dtype))
@@ -101,27 +99,27 @@ def _has_negative_cost(game: Game) -> Array:
 
 def _settings(game: Game, number: Array, restarts: int, given: bool) -> tuple[Team, Effort]:
     la, dtype, n = game.la, game.A.dtype, game.states
-    full, alone = full_depth(dtype), game.players == 1
+    alone = game.players == 1
     slight = float(jnp.finfo(dtype).eps) ** 0.5
     rows = [
-        # depth, damping, plain steps, max steps, ridge, tail
-        (2, 1, 2, 16 if n <= 4 else 24 if la.lanes else 48, slight, 0.1),
-        (full, 1, 1, 60, slight, slight),
-        (full, 1 if alone else 0.5, 1 if given else 8, 150, 1, slight),
+        # damping, plain steps, max steps, ridge, tail
+        (1, 2, 16 if n <= 4 else 24 if n <= 16 else 48, slight, 0.1),
+        (1, 1, 60, slight, slight),
+        (1 if alone else 0.5, 1 if given else 8, 150, 1, slight),
     ]
     noise = np.zeros((FIRST_RESTART + restarts, 2 * game.players + n))
     for k in range(restarts):
         # Seeded per attempt, so that more restarts extend the same sequence. This generator's stream is frozen.
         random = np.random.RandomState(k)
         noise[FIRST_RESTART + k] = random.standard_normal(noise.shape[1]) * (2, 4)[k // 2 % 2]
-        rows.append((full, (0.5, 1)[k % 2], 1, 100, 10 ** random.uniform(-4, 0), slight))
+        rows.append(((0.5, 1)[k % 2], 1, 100, 10 ** random.uniform(-4, 0), slight))
 
     def look_up(table: np.ndarray) -> Array:
         return la.pack_numbers(jnp.asarray(table, dtype)[la.unpack_numbers(number)])
 
-    depth, damping, plain_steps, max_steps, ridge, tail = look_up(np.array(rows))
+    damping, plain_steps, max_steps, ridge, tail = look_up(np.array(rows))
     care, power, uneven = jnp.split(look_up(np.exp(noise)), [game.players, 2 * game.players])
     ridge = ridge * jnp.squeeze(jnp.swapaxes(jnp.sqrt(uneven), 0, la.row), 0)
-    counts = jax.tree.map(lambda x: x.astype(jnp.int32), (depth, plain_steps, max_steps))
+    effort = Effort(number.ravel()[0] != QUICK, damping, plain_steps.astype(jnp.int32), max_steps.astype(jnp.int32))
     fair = fair_power(game)
-    return Team(care / fair, power * fair, ridge, tail), Effort(counts[0], damping, *counts[1:])
+    return Team(care / fair, power * fair, ridge, tail), effort

@@ -7,84 +7,89 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 import numpy as np
 from jaxtyping import Array
 
-from jnzs.data.identify import System, as_model
 from jnzs.data.matrices import Data
-from jnzs.linalg.batching import flatten_batch, in_blocks, merge_vmap, on_devices
+from jnzs.linalg.batching import flatten_batch, in_blocks, merge_vmap, on_devices, unshared
 from jnzs.nash.derivative import tangents
 from jnzs.nash.game import join, split_gains, stack_game
 from jnzs.nash.outcome import Outcome
-from jnzs.nash.solvers import Block, Solver
+from jnzs.nash.solvers import Auto, Block, Solver
 from jnzs.problem.costs import Costs
 from jnzs.problem.model import Model
-from jnzs.problem.status import raise_on_status
+from jnzs.problem.status import Result, raise_on_status
 
 _BLOCK_ENTRIES = 2**20  # Matrix entries per block on CPU: this bounds the working set.
 
 
 class Options(NamedTuple):
-    solver: Solver
-    throw: bool  # Raise inside the computation. An eager call can look at the status instead.
-    throw_singular: bool
+    solver: Solver | None
+    throw: bool  # Raise inside the computation. An eager call looks at the status instead.
     devices: tuple[jax.Device, ...]
 
 
-class _Batch(NamedTuple):
+class Games(NamedTuple):
+    """Games as the user gave them, but with a model in place of data."""
+
     model: Model
     costs: Costs
-    code: Array
+    code: Array  # The status of the data that the model was fitted to.
     K0: tuple[Array, ...] | None
-    data: tuple[Array, Array, Array] | None
+    data: Data | None  # For a solver that works on the data themselves.
 
 
 class Answers(NamedTuple):
     K: tuple[Array, ...]
     P: tuple[Array, ...]
-    code: Array
+    result: Result
     residual: Array
     steps: Array
     history: Array | None
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def solve_games(
-    options: Options, shape: tuple[int, ...], system: System, costs: Costs, K0: tuple[Array, ...] | None
-) -> Answers:
+def _solve_games(options: Options, shape: tuple[int, ...], games: Games) -> Answers:
     """Solve games whose batch axes broadcast to `shape`."""
-    model, code = as_model(system, options.devices)
-    data = None
-    if isinstance(system, Data) and options.solver._needs_data:
-        decay = 0 if costs.discount is None else costs.discount[..., None, None] / 2 * system.x
-        data = system.delta_x - decay, system.x, join(system.u, -2)
+    count = math.prod(shape)
 
     def flat(leaf: Array) -> Array:
-        rank = 0 if leaf is costs.discount or leaf is code else 2
-        if math.prod(shape) == 0:  # Solve one game of zeros for the shapes, and keep none of it.
+        rank = 0 if leaf is games.costs.discount or leaf is games.code else 2
+        if count == 0:  # Solve one game of zeros for the shapes, and keep none of it.
             return jnp.zeros((1, *leaf.shape[leaf.ndim - rank :]), leaf.dtype)
         return flatten_batch(leaf, shape, rank)
 
-    batch = jax.tree.map(flat, (Model(model.A, model.B, dt=model.dt), costs, code, K0, data))
-    answers, _ = _solve(options, _Batch(*batch))
-    count = math.prod(shape)
-    return jax.tree.map(
-        lambda x: jnp.broadcast_to(x[:count], (count, *x.shape[1:])).reshape(shape + x.shape[1:]), answers
-    )
+    answers, _ = _solve(options, jax.tree.map(flat, games))
+    answers = unshared(jax.tree.map(lambda x: x[:count], answers), count)
+    return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), answers)
+
+
+solve_games = jax.jit(_solve_games, static_argnums=(0, 1))
+# For one game, jaxlib 0.10's older code generator compiles a third sooner and runs no slower. Later ones lack it.
+_OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else None
+_solve_alone = jax.jit(_solve_games, static_argnums=(0, 1), compiler_options=_OLDER_GENERATOR)
+
+
+def solve_one_now(options: Options, games: Games) -> Answers:
+    """`solve_games` for a single game whose arrays are not traced."""
+    try:
+        return _solve_alone(options, (), games)
+    except ValueError:  # The caller is inside a `jit` after all, where JAX takes no compiler options.
+        return solve_games(options, (), games)
 
 
 @functools.cache
-def _kernel(solver: Solver, devices: tuple[jax.Device, ...]) -> Callable[[_Batch], tuple[Answers, Any]]:
-    def block(batch: _Batch) -> tuple[Answers, Any]:
+def _kernel(solver: Solver | None, devices: tuple[jax.Device, ...]) -> Callable[[Games], tuple[Answers, Any]]:
+    def block(batch: Games) -> tuple[Answers, Any]:
         games = stack_game(batch.model, batch.costs)
         K0 = None if batch.K0 is None else join(batch.K0, -2).astype(games.A.dtype)
-        data = jax.tree.map(lambda x: x.astype(games.A.dtype), batch.data)
-        outcome, history = solver._run(Block(games, batch.code, K0, data))
-        numbers = (x[:, 0, 0] for x in (outcome.code, outcome.residual, outcome.steps))
+        data = None if batch.data is None else _stack_data(batch.data, batch.costs, games.A.dtype)
+        outcome, history = (solver or Auto())._run(Block(games, batch.code, K0, data))
+        code, residual, steps = (x[:, 0, 0] for x in (outcome.code, outcome.residual, outcome.steps))
         K, P = split_gains(outcome.K, games.inputs), jnp.unstack(outcome.P, axis=1)
-        return Answers(K, P, *numbers, history), (outcome.units, outcome.shift)  # type: ignore[call-arg]
+        return Answers(K, P, Result(code), residual, steps, history), (outcome.units, outcome.shift)
 
-    def everywhere(batch: _Batch) -> tuple[Answers, Any]:
+    def everywhere(batch: Games) -> tuple[Answers, Any]:
         n, m = batch.model.states, sum(batch.model.inputs)
         entries = _BLOCK_ENTRIES * (1 if jax.default_backend() == "cpu" else 32)
         largest = max(1, entries // ((batch.model.players + 1) * (n * n + m * m)))
@@ -93,23 +98,29 @@ def _kernel(solver: Solver, devices: tuple[jax.Device, ...]) -> Callable[[_Batch
     return merge_vmap(jax.jit(everywhere))
 
 
+def _stack_data(data: Data, costs: Costs, dtype: jax.typing.DTypeLike) -> tuple[Array, Array, Array]:
+    """delta_x of the discounted plant, x, and all the inputs."""
+    decay = 0 if costs.discount is None else costs.discount[..., None, None] / 2 * data.x
+    return (data.delta_x - decay).astype(dtype), data.x.astype(dtype), join(data.u, -2).astype(dtype)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solve(options: Options, batch: _Batch) -> tuple[Answers, Any]:
+def _solve(options: Options, batch: Games) -> tuple[Answers, Any]:
     answers, scales = _kernel(options.solver, options.devices)(batch)
     if options.throw:
         # The derivative depends on these too, so the check survives when only a gradient is returned.
-        answers = raise_on_status(answers, answers.code)
+        answers = raise_on_status(answers, answers.result.code)
     return answers, scales
 
 
 @_solve.defjvp
-def _solve_jvp(options: Options, primals: tuple[_Batch], moves: tuple[_Batch]) -> tuple[Any, Any]:
+def _solve_jvp(options: Options, primals: tuple[Games], moves: tuple[Games]) -> tuple[Any, Any]:
     (batch,), (move,) = primals, moves
     result = answers, (units, shift) = _solve(options, batch)
     games, change = jax.jvp(stack_game, (batch.model, batch.costs), (move.model, move.costs))
-    code, residual, steps = (x[:, None, None] for x in (answers.code, answers.residual, answers.steps))
+    code, residual, steps = (x[:, None, None] for x in (answers.result.code, answers.residual, answers.steps))
     outcome = Outcome(join(answers.K, -2), jnp.stack(answers.P, 1), code, residual, steps, units, shift)
-    K, P = tangents(games, change, outcome, options.throw_singular, options.devices)
+    K, P = tangents(games, change, outcome, options.throw, options.devices)
     still, rest = jax.tree.map(_no_tangent, result)
     return result, (still._replace(K=split_gains(K, games.inputs), P=jnp.unstack(P, axis=1)), rest)
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike
 from jnzs.linalg.inverse import inverse, is_definite
 from jnzs.linalg.layout import Layout
 from jnzs.linalg.lyapunov import double, full_depth, half_rate, stein_form
-from jnzs.nash.equations import Terms, curvature, gain_map, own_blocks, relative_residual, terms
+from jnzs.nash.equations import Terms, curvature, gain_map, own_blocks, own_inverse, relative_residual, terms
 from jnzs.nash.game import Game, Units
 from jnzs.problem.status import Status, first_failure
 
@@ -78,7 +78,7 @@ def _is_evidently_stable(game: Game, K: Array, P: Array, parts: Terms, margin: A
     la = game.la
     own = game.own_rows(game.R)
     slope = la.mm(own, K) if game.cross is None else la.mm(own, K) - game.own_rows(game.cross)
-    avoidable = la.mm(la.t(slope), la.mm(inverse(la, own_blocks(game, own)), slope))
+    avoidable = la.mm(la.t(slope), la.mm(own_inverse(game), slope))
     unavoidable = la.sym(la.sum(parts.weight, 0)[0] - avoidable) - margin * la.eye(game.A)
     return is_definite(la, jnp.stack([unavoidable, la.sum(P, 0)[0]])).all(0)
 
@@ -93,7 +93,8 @@ def _is_robustly_stable(
     sum of G's Hankel singular values, which X and the controllability Gramian Y give.
     """
     la, eye, eps = game.la, game.la.eye(loop), float(jnp.finfo(P.dtype).eps)
-    S = la.mm(game.B, la.mm(inverse(la, own_blocks(game, curvature(game, P))), la.t(game.B)))
+    ease = inverse(la, own_blocks(game, curvature(game, P))) if game.discrete else own_inverse(game)
+    S = la.mm(game.B, la.mm(ease, la.t(game.B)))
     stein = stein_form(la, loop, shift, game.discrete)
     both = jax.tree.map(lambda *pair: jnp.stack(pair), stein, stein.adjoint(la))
     loops, weights = jnp.stack([loop, la.t(loop)]), jnp.stack([jnp.broadcast_to(eye, loop.shape), S])

@@ -11,9 +11,8 @@ from jnzs.data.identify import column_weights
 from jnzs.linalg.inverse import inverse
 from jnzs.linalg.layout import Layout
 from jnzs.linalg.least_squares import least_squares
-from jnzs.nash.equations import stage_weight
+from jnzs.nash.equations import own_weights, stage_weight
 from jnzs.nash.game import Game, Units
-from jnzs.nash.prepare import own_weights
 from jnzs.nash.start import Team, team_start
 
 

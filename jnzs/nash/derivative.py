@@ -8,12 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jnzs.linalg.batching import in_chunks, merge_vmap, on_devices
-from jnzs.linalg.krylov import minimise_residual, stack_dot
 from jnzs.linalg.layout import Layout, plan
-from jnzs.linalg.lyapunov import double, full_depth, stein_form
-from jnzs.nash.equations import closed_loop, gain_map, terms
+from jnzs.nash.equations import gain_map, terms
 from jnzs.nash.game import Game
+from jnzs.nash.jacobian import jacobian_solver
 from jnzs.nash.outcome import Outcome
 from jnzs.problem.status import raise_if
 
@@ -21,7 +19,6 @@ SINGULAR = (
     "The equilibrium has no derivative: the Jacobian of the coupled Riccati equations is singular there, as where "
     "two equilibria merge. Move the weights or the plant slightly."
 )
-_SHALLOW = 2
 
 
 def tangents(
@@ -52,7 +49,7 @@ def tangents(
     residual = jax.lax.stop_gradient(if_solved(outcome.residual, 0))
 
     def invert(transposed: bool, _: Callable[[Array], Array], rhs: Array) -> Array:
-        run = _linear_solver(transposed, devices)
+        run = jacobian_solver(transposed, devices)
         x, singular = run((game.unpacked(), la.unpack(P), shift, residual, la.unpack(rhs)))
         if throw:
             x = raise_if(x, singular, SINGULAR)
@@ -71,53 +68,3 @@ def tangents(
 
 def _equations(game: Game, P: Array) -> Array:
     return terms(game, gain_map(game)(P), P).residual
-
-
-@functools.cache
-def _linear_solver(transposed: bool, devices: tuple[jax.Device, ...]) -> Callable[[Any], tuple[Array, Array]]:
-    def chunk(la: Layout, batch: Any) -> tuple[Array, Array]:
-        x, singular = _solve_linearised(batch[0].packed(la), *map(la.pack, batch[1:]), transposed=transposed)
-        return la.unpack(x), la.unpack(singular)
-
-    return merge_vmap(jax.jit(lambda batch: on_devices(in_chunks(chunk, batch[0].states), devices, 32)(batch)))
-
-
-def _solve_linearised(
-    game: Game, P: Array, shift: Array, residual: Array, rhs: Array, *, transposed: bool
-) -> tuple[Array, Array]:
-    """Solve J x = rhs or J'x = rhs for J = ∂F/∂P, and say where J is singular.
-
-    J is the closed loop's Lyapunov operator plus the terms by which one player's gain moves another's value.
-    A Krylov method, preconditioned by the former, converges also where the Lyapunov iteration is repelled.
-    """
-    la, eps = game.la, float(jnp.finfo(P.dtype).eps)
-    full, tol = full_depth(P.dtype), eps**0.62
-    jacobian = jax.linearize(functools.partial(_equations, game), P)[1]
-    stein = stein_form(la, closed_loop(game, gain_map(game)(P)), shift, game.discrete)
-    if transposed:
-        adjoint, stein = jax.linear_transpose(jacobian, P), stein.adjoint(la)
-    dimension = game.players * game.states * (game.states + 1) // 2
-    rhs = la.sym(rhs)
-    # Without slow modes, a shallow preconditioner is cheaper and its residual is still a fair measure of the error.
-    _, brisk = double(la, stein, jnp.zeros_like(game.A), 9, 0.1)
-
-    def solve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        second, x, pending = carry
-        shallow = brisk & (second == 0)
-        depth = jnp.where(pending, jnp.where(shallow, _SHALLOW, full), 0)
-
-        def precondition(y: Array) -> Array:
-            return double(la, stein, y, depth, eps**0.5)[0]
-
-        def operator(y: Array) -> Array:
-            return precondition(la.sym(adjoint(y)[0]) if transposed else jacobian(y))
-
-        b = jnp.where(pending, precondition(rhs), 0)
-        found, left = minimise_residual(la, operator, b, tol, min(dimension, 32), jnp.where(shallow, 32, 400))
-        # Near a fold P is only accurate to the root of the residual, so such growth cannot be told from infinite.
-        singular = stack_dot(la, found, found) * jnp.maximum(residual, eps) > 0.01 * stack_dot(la, b, b)
-        return second + 1, jnp.where(pending, found, x), pending & (singular | (left > tol))
-
-    start = jnp.int32(0), jnp.zeros_like(rhs), la.full(game.A, True, bool)
-    _, x, failed = jax.lax.while_loop(lambda carry: (carry[0] < 2) & jnp.any(carry[2]), solve, start)
-    return x, failed

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jnzs.linalg.inverse import inverse
@@ -38,12 +39,24 @@ def stage_weight(game: Game, K: Array) -> Array:
     return game.Q + la.mm(la.t(pull), K)
 
 
+def _slope_map(game: Game) -> Callable[[Array], Array]:
+    """The function from P to the m×n matrix with the rows B_i'P_i. Players are padded to equally many inputs."""
+    la, width = game.la, max(game.inputs)
+    real = (np.arange(width) < np.array(game.inputs)[:, None]).ravel()
+
+    def select(matrix: Array, rows: np.ndarray) -> Array:
+        return matrix if real.all() else jnp.take(matrix, rows, la.row, mode="clip")
+
+    steering = la.split_rows(select(la.t(game.B), np.cumsum(real) - 1), game.players)
+    return lambda P: select(la.join_rows(la.mm(steering, P)), np.flatnonzero(real))
+
+
 def curvature(game: Game, P: Array) -> Array:
     """The m×m matrix that multiplies K in the stationarity conditions. Its diagonal blocks must be definite."""
     la = game.la
     if not game.discrete:
         return game.own_rows(game.R)
-    return game.own_rows(game.R) + la.mm(game.own_rows(la.t(la.mm(P, game.B))), game.B)
+    return game.own_rows(game.R) + la.mm(_slope_map(game)(P), game.B)
 
 
 def own_blocks(game: Game, matrix: Array) -> Array:
@@ -51,13 +64,24 @@ def own_blocks(game: Game, matrix: Array) -> Array:
     return jnp.where(game.same_owner, matrix, 0)
 
 
+def own_weights(game: Game) -> Array:
+    """The block diagonal matrix of the R_ii."""
+    return own_blocks(game, game.own_rows(game.R))
+
+
+def own_inverse(game: Game) -> Array:
+    return inverse(game.la, own_weights(game)) if game.own_inverse is None else game.own_inverse
+
+
 def gain_map(game: Game) -> Callable[[Array], Array]:
     """The function P ↦ K that makes every player's own equation stationary."""
-    la = game.la
-    fixed = None if game.discrete else inverse(la, game.own_rows(game.R))
+    la, slopes = game.la, _slope_map(game)
+    fixed = None
+    if not game.discrete:
+        fixed = inverse(la, game.own_rows(game.R)) if game.inputs_coupled else own_inverse(game)
 
     def gains(P: Array) -> Array:
-        slope = game.own_rows(la.t(la.mm(P, game.B)))
+        slope = slopes(P)
         if game.discrete:
             slope = la.mm(slope, game.A)
         if game.cross is not None:
@@ -65,6 +89,13 @@ def gain_map(game: Game) -> Callable[[Array], Array]:
         return la.mm(inverse(la, curvature(game, P)) if fixed is None else fixed, slope)
 
     return gains
+
+
+def gain_slopes(game: Game, K: Array, P: Array) -> Array:
+    """H: a small change δK moves player i's residual by H[i]'δK + δK'H[i]. At an equilibrium its own rows vanish."""
+    la = game.la
+    onward = la.mm(P, closed_loop(game, K)) if game.discrete else P
+    return la.mm(game.R, K) - la.mm(la.t(game.B), onward) - (0 if game.cross is None else game.cross)
 
 
 def terms(game: Game, K: Array, P: Array) -> Terms:

@@ -49,6 +49,7 @@ class Game(eqx.Module):
     discrete: bool = eqx.field(static=True)
     inputs_coupled: bool = eqx.field(static=True)  # Whether any R[i] may have blocks off its diagonal.
     la: Layout = eqx.field(static=True, default=SINGLE)
+    own_inverse: Array | None = None  # The block diagonal of the R_ii⁻¹, once it is known: each inverse compiles apart.
 
     @property
     def states(self) -> int:
@@ -89,6 +90,7 @@ class Game(eqx.Module):
             Q=self.Q * (d * t(d)) * (1 / c),
             R=self.R * (e * t(e)) * (1 / c),
             cross=None if self.cross is None else self.cross * e * t(d) * (1 / c),
+            own_inverse=None if self.own_inverse is None else self.own_inverse * self.own_rows(c) / (e * t(e)),
         )
 
 
@@ -99,13 +101,13 @@ def check_problem(system: System, costs: Costs) -> tuple[int, ...]:
         raise TypeError(f"The costs must be a jnzs.Costs, not {type(costs).__name__}.")
     if system.players != costs.players:
         raise ValueError(f"The system has {system.players} players, but the costs have {costs.players}.")
-    n = system.states
-    plant, drives = (
-        (("A", system.A), ("B", system.B)) if isinstance(system, Model) else (("x", system.x), ("u", system.u))
-    )
-    require_shape("Q[0]", costs.Q[0], (n, n), f"{plant[0]} has shape {plant[1].shape}")
-    for i, m in enumerate(system.inputs):
-        require_shape(f"R[{i}][{i}]", costs.R[i][i], (m, m), f"{drives[0]}[{i}] has shape {drives[1][i].shape}")
+    n, inputs = system.states, system.inputs
+    if (n, inputs) != (costs.states, costs.inputs):
+        shown = (("A", system.A), ("B", system.B)) if isinstance(system, Model) else (("x", system.x), ("u", system.u))
+        (plant, matrix), (name, drives) = shown
+        require_shape("Q[0]", costs.Q[0], (n, n), f"{plant} has shape {matrix.shape}")
+        for i, m in enumerate(inputs):
+            require_shape(f"R[{i}][{i}]", costs.R[i][i], (m, m), f"{name}[{i}] has shape {drives[i].shape}")
     return common_batch_shape({"the system": system.batch_shape, "the costs": costs.batch_shape})
 
 

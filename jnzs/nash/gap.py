@@ -11,9 +11,9 @@ from jnzs.data.identify import System, as_model
 from jnzs.linalg.batching import batch_length, flatten_batch, unshared
 from jnzs.linalg.layout import SINGLE
 from jnzs.linalg.lyapunov import lyapunov
-from jnzs.nash.equations import closed_loop, curvature, own_blocks, stage_weight
+from jnzs.nash.equations import closed_loop, curvature, own_blocks, own_weights, stage_weight
 from jnzs.nash.game import Game, as_gains, check_problem, join, stack_game
-from jnzs.nash.prepare import own_weights, validate
+from jnzs.nash.prepare import validate
 from jnzs.nash.solve import solve
 from jnzs.problem.arrays import common_batch_shape, matrix_batch_shape, named
 from jnzs.problem.costs import Costs

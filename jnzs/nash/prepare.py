@@ -8,7 +8,7 @@ from jaxtyping import Array
 from jnzs.linalg.balance import balance
 from jnzs.linalg.inverse import inverse, is_definite
 from jnzs.linalg.layout import Layout
-from jnzs.nash.equations import own_blocks
+from jnzs.nash.equations import own_inverse, own_weights
 from jnzs.nash.game import Game, Units
 from jnzs.problem.status import Status, first_failure
 
@@ -18,11 +18,6 @@ def is_symmetric(la: Layout, matrix: Array) -> Array:
     eps, size = float(jnp.finfo(matrix.dtype).eps), jnp.abs(matrix)
     root = jnp.sqrt(la.diagonal(size))
     return la.all(jnp.abs(matrix - la.t(matrix)) <= eps**0.5 * (size + root * la.t(root)) + 100 * eps * la.max(size))
-
-
-def own_weights(game: Game) -> Array:
-    """The block diagonal matrix of the R_ii."""
-    return own_blocks(game, game.own_rows(game.R))
 
 
 def validate(game: Game, K: Array | None = None) -> Array:
@@ -38,7 +33,7 @@ def validate(game: Game, K: Array | None = None) -> Array:
         (~is_definite(la, own_weights(game)), Status.NOT_POSITIVE_DEFINITE),
     ]
     if game.inputs_coupled and not game.discrete:
-        coupling = la.mm(inverse(la, own_weights(game)), game.own_rows(game.R))
+        coupling = la.mm(own_inverse(game), game.own_rows(game.R))
         root = jnp.sqrt(la.diagonal(own_weights(game)))
         growth = la.norm(inverse(la, coupling * root / la.t(root)))
         checks.append((~(growth < jnp.finfo(growth.dtype).eps ** -0.75), Status.SINGULAR_COUPLING))
@@ -48,12 +43,12 @@ def validate(game: Game, K: Array | None = None) -> Array:
 def authority(game: Game) -> Array:
     """S_i = B_i R_ii⁻¹ B_i', per player."""
     la = game.la
-    return la.mm(game.B, game.owns * la.mm(inverse(la, own_weights(game)), la.t(game.B)))
+    return la.mm(game.B, game.owns * la.mm(own_inverse(game), la.t(game.B)))
 
 
 def normalise(game: Game) -> tuple[Game, Units]:
     """The same game with balanced states and costs, and with ones on the diagonal of each R_ii."""
-    la = game.la
+    la, game = game.la, dataclasses.replace(game, own_inverse=own_inverse(game))
     state, cost = balance(la, game.A - la.eye(game.A) if game.discrete else game.A, authority(game), game.Q)
     units = Units(state, jnp.sqrt(game.own_rows(cost / la.diagonal(game.R))), cost)
     scaled = game.in_units(units)

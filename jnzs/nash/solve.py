@@ -1,5 +1,6 @@
 """The entry points: `solve` and `solve_batch`."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,18 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jnzs.data.identify import System
+from jnzs.data.identify import System, as_model
 from jnzs.data.matrices import Data
-from jnzs.nash.batch import Options, solve_games
+from jnzs.nash.batch import Games, Options, solve_games, solve_one_now
 from jnzs.nash.explain import explain
 from jnzs.nash.game import as_gains, check_problem
-from jnzs.nash.solvers import Auto, Solver
+from jnzs.nash.solvers import Solver
 from jnzs.problem.arrays import common_batch_shape, is_traced, matrix_batch_shape, named
 from jnzs.problem.costs import Costs
+from jnzs.problem.model import Model
 from jnzs.problem.solution import Solution
-from jnzs.problem.status import Result, SolveError, Status, raise_on_status
-
-_DEFAULT = Auto()
+from jnzs.problem.status import SolveError, Status, raise_on_status
 
 
 def solve(system: System, costs: Costs, solver: Solver | None = None, K0: Any = None, throw: bool = True) -> Solution:
@@ -97,20 +97,34 @@ def _solve(
     shape: tuple[int, ...],
     devices: tuple[jax.Device, ...],
 ) -> Solution:
-    traced = throw and is_traced((system, costs, K0))
-    options = Options(_DEFAULT if solver is None else solver, traced, throw, devices)
-    answers = solve_games(options, shape, system, costs, K0)
+    model, code = as_model(system, devices)
+    if model.C is not None:  # The outputs play no part, so a model shares its compiled solver with or without them.
+        model = _without_outputs(model)
+    data = system if isinstance(system, Data) and solver is not None and solver._needs_data else None
+    games = Games(model, costs, code, K0, data)
+    traced = is_traced(games)
+    options = Options(solver, throw and traced, devices)
+    answers = solve_games(options, shape, games) if traced or shape else solve_one_now(options, games)
     if throw and not traced:
-        if is_traced(answers.code):  # Constant inputs inside a `jit`.
-            answers = raise_on_status(answers, answers.code)
-        elif (codes := np.asarray(answers.code)).any():
+        if is_traced(answers.steps):  # Constant inputs inside a `jit`.
+            answers = raise_on_status(answers, answers.result.code)
+        elif (codes := np.asarray(answers.result.code)).any():
             raise _failure(codes, system, costs, K0)
     if shape:
         costs = jax.tree.map(
             lambda x: jnp.broadcast_to(x, shape + (() if x is costs.discount else x.shape[-2:])), costs
         )
-    result = Result(answers.code)
-    return Solution(answers.K, answers.P, result, answers.residual, answers.steps, costs, system.dt, answers.history)
+    return Solution(*answers[:5], costs, system.dt, answers.history)
+
+
+def _without_outputs(model: Model) -> Model:
+    return _structure(len(model.B), model.dt).unflatten([model.A, *model.B])
+
+
+@functools.lru_cache
+def _structure(players: int, dt: float | None) -> Any:
+    """Filling in this structure is ten times quicker than building and checking a Model again."""
+    return jax.tree.structure(Model(0, [0] * players, dt=dt))
 
 
 def _failure(codes: np.ndarray, system: System, costs: Costs, K0: tuple[Array, ...] | None) -> SolveError:

@@ -7,8 +7,9 @@ from jaxtyping import Array, ArrayLike
 
 from jnzs.linalg.inverse import inverse
 from jnzs.linalg.riccati import hamiltonian_rate, solve_riccati
+from jnzs.nash.equations import own_inverse
 from jnzs.nash.game import Game
-from jnzs.nash.prepare import authority, own_weights
+from jnzs.nash.prepare import authority
 
 
 class Team(NamedTuple):
@@ -47,7 +48,7 @@ def fair_power(game: Game) -> Array:
 def team_start(game: Game, team: Team, active: ArrayLike = True) -> Start:
     """Solve the team's problem for a game in its natural units. With a definite state weight, it stabilises."""
     la, eye, eps = game.la, game.la.eye(game.A), float(jnp.finfo(game.A.dtype).eps)
-    steer = game.own_rows(team.power) * la.mm(inverse(la, own_weights(game)), la.t(game.B))
+    steer = game.own_rows(team.power) * la.mm(own_inverse(game), la.t(game.B))
     S = la.mm(game.B, steer)
     # A player who gains from a large state, as in a zero-sum game, must not cancel the others' weights.
     Q = la.sym(la.sum(jnp.where(la.trace(game.Q) < 0, -team.care, team.care) * game.Q, 0)[0]) / game.players

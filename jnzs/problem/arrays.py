@@ -101,6 +101,11 @@ def named(name: str, tree: Any) -> dict[str, Array]:
     return {} if tree is None else {name: tree}
 
 
+def batch_shapes(matrices: Any) -> set[tuple[int, ...]]:
+    """The different batch shapes in a pytree of matrices."""
+    return {matrix.shape[:-2] for matrix in jax.tree.leaves(matrices)}
+
+
 def matrix_batch_shape(matrices: Mapping[str, Array]) -> tuple[int, ...]:
     return common_batch_shape({name: matrix.shape[:-2] for name, matrix in matrices.items()})
 

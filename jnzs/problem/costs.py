@@ -5,12 +5,14 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jnzs.problem.arrays import (
     as_array,
     as_matrix,
     as_square,
+    batch_shapes,
     common_batch_shape,
     named,
     per_player,
@@ -87,7 +89,8 @@ class Costs(eqx.Module):
                 for i, entry in enumerate(_entries("input_cross", input_cross, players))
             )
         self.discount = None if discount is None else as_array("discount", discount)
-        batch = self.batch_shape
+        shapes = {name: matrix.shape[:-2] for name, matrix in self._matrices().items()}
+        batch = common_batch_shape(shapes | {"discount": () if self.discount is None else self.discount.shape})
         if self.discount is not None:
             dtype = self.Q[0].dtype if isinstance(discount, numbers.Real) else self.discount.dtype
             self.discount = jnp.broadcast_to(self.discount.astype(dtype), batch)
@@ -111,8 +114,8 @@ class Costs(eqx.Module):
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        shapes = {name: matrix.shape[:-2] for name, matrix in self._matrices().items()}
-        return common_batch_shape(shapes | {"discount": () if self.discount is None else self.discount.shape})
+        shapes = batch_shapes((self.Q, self.R, self.cross, self.input_cross))
+        return np.broadcast_shapes(*shapes, () if self.discount is None else self.discount.shape)
 
 
 def _is_zero(value: Any) -> bool:

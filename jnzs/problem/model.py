@@ -3,12 +3,14 @@
 from typing import Any
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Float
 
 from jnzs.problem.arrays import (
     as_matrix,
     as_sample_time,
     as_square,
+    batch_shapes,
     matrix_batch_shape,
     named,
     per_player,
@@ -64,4 +66,4 @@ class Model(eqx.Module):
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        return matrix_batch_shape(self._matrices())
+        return np.broadcast_shapes(*batch_shapes(self))

@@ -52,13 +52,14 @@ _MESSAGES = {
     ),
     Status.UNSTABILISABLE: (
         "No stabilising solution can exist: the plant is not stabilisable, because a mode that does not decay is "
-        "out of reach of every input, or so nearly that rounding hides the difference. Check A and B, add an input, or remove that mode."
+        "out of reach of every input, or so nearly that rounding hides the difference. "
+        "Check A and B, add an input, or remove that mode."
     ),
     Status.UNSTABLE_START: (
         "The start K0 does not stabilise the plant. Check its sign (u = -K x), or leave K0 out for an automatic start."
     ),
     Status.MAX_STEPS: (
-        "The iteration reached max_steps before it converged. Raise max_steps, or use the default solver."
+        "The iteration reached max_steps before it converged. Raise max_steps, or use the default settings."
     ),
     Status.DIVERGED: (
         "The iteration reached gains that do not stabilise the plant. Use the default solver, or another start K0."
