@@ -24,6 +24,6 @@ def run(quick: bool) -> list[Row]:
             if importlib.util.find_spec(package) is None:
                 rows.append(Row(case, method, np.nan, "s/game", "not installed"))
             else:
-                rows.append(loop_row(case, method, solve, plain_games(*problem, 10 if quick else 100)))
+                rows.append(loop_row(case, method, solve, plain_games(problem[0], problem[1], 10 if quick else 100)))
             rows.append(jnzs_row(case, *problem))
     return rows

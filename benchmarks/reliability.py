@@ -31,7 +31,7 @@ def solve_records(records: list[dict[str, Any]], solver: Any) -> np.ndarray:
             (jnzs.Model(record["A"], record["B"]), jnzs.Costs(record["Q"], record["R"]))
         )
     batches = (jax.tree.map(lambda *leaves: np.stack(leaves), *group) for group in groups.values())
-    solved = np.concatenate([jnzs.solve_batch(*batch, solver).success for batch in batches])
+    solved = np.concatenate([jnzs.solve_batch(model, costs, solver).success for model, costs in batches])
     jax.clear_caches()
     return solved
 

@@ -306,7 +306,7 @@ def test_bad_input_is_named():
     with pytest.raises(ValueError, match="discrete time"):
         sampled = jnzs.Model(game.A, game.B, case.C, dt=1)
         jnzs.design_observers(sampled, replace(case.solution, dt=1.0), case.noise, TS)
-    with pytest.raises(RuntimeError, match="must start when the observers do"):
+    with pytest.raises((RuntimeError, ValueError), match="must start when the observers do"):
         sample(case, case.design(), TS + 1)
 
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jnzs import dynamics, plot
+from jnzs import plot
 from jnzs.cli.options import FILE, JSON, SEED, names, positive, problem_options, value
 from jnzs.cli.problem import (
     SOLVER_OPTIONS,
@@ -27,7 +27,9 @@ from jnzs.cli.problem import (
     times,
 )
 from jnzs.cli.report import PICTURES, picture, reporting, require_suffix
+from jnzs.dynamics.observers import design_observers
 from jnzs.dynamics.simulate import Path as Run
+from jnzs.dynamics.simulate import simulate as run_plant
 from jnzs.files.output import atomic, check_outputs, write_csv
 from jnzs.files.solutions import load_solution
 from jnzs.nash.finite import FiniteSolution
@@ -126,9 +128,9 @@ def _run(problem: Problem, solution: Solution | FiniteSolution, options: Options
     if options["observers"]:
         if noise is None or noise.V is None:
             raise ValueError("--observers needs the sensor noise. Give --sensor-noise, or V in the game file.")
-        observers = dynamics.design_observers(system, solution, noise, ts)  # type: ignore[arg-type]
+        observers = design_observers(system, solution, noise, ts)  # type: ignore[arg-type]
     random: Options = {"noise": noise, "key": jax.random.key(options["seed"])} if noisy else {}
-    return dynamics.simulate(system, solution, ts, None if drawn else x0, observers, **random), observers, noisy
+    return run_plant(system, solution, ts, None if drawn else x0, observers, **random), observers, noisy
 
 
 def _duration(problem: Problem, solution: Solution | FiniteSolution) -> float:

@@ -39,7 +39,7 @@ def solve_riccati(
         return (carry[0] < full_depth(A.dtype)) & jnp.any(carry[4])
 
     no = la.full(A, False, bool)
-    start = jnp.int32(0), *((A, S, Q) if discrete else _cayley(la, A, S, Q)), no | active, no
+    start: tuple[Array, ...] = jnp.int32(0), *((A, S, Q) if discrete else _cayley(la, A, S, Q)), no | active, no
     _, _, _, P, _, converged = jax.lax.while_loop(unfinished, extend, start)
     return P, converged
 

@@ -56,7 +56,7 @@ def attempt(
 
     solved, decisive = verdict.code == Status.SUCCESS, (number == DAMPED) & ~resume & ~given
     no_start = decisive & end.unstable_start & ~solved
-    proofs = [
+    proofs: list[tuple[Array, Array | Status]] = [
         (invalid != 0, invalid),
         (given & end.unstable_start, Status.UNSTABLE_START),
         (no_start & start.out_of_reach, Status.UNSTABILISABLE),

@@ -110,7 +110,7 @@ def _is_robustly_stable(
         stable |= live & decayed[0] & (la.norm(defect[0]) + rounding < 0.9)
         return count + 1, gramians, defect, stable, live & decayed[0] & ~stable
 
-    start = jnp.int32(0), jnp.zeros_like(weights), weights, jnp.zeros_like(active), active
+    start: tuple[Array, ...] = jnp.int32(0), jnp.zeros_like(weights), weights, jnp.zeros_like(active), active
     _, (X, Y), _, stable, _ = jax.lax.while_loop(lambda carry: (carry[0] < 4) & jnp.any(carry[4]), refine, start)
     # The lemma holds the other players' gains fixed. Their errors count too, and are allowed for by a wide factor.
     gain = 4 * _hankel_sum(la, X, Y) ** 2 * (1 if game.players == 1 else _COUPLING)

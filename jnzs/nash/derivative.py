@@ -40,7 +40,7 @@ def tangents(
     n, m = games.states, sum(games.inputs)
     harmless = [0 if games.discrete else -jnp.eye(n, dtype=games.A.dtype), 0, 0, jnp.eye(m, dtype=games.A.dtype), 0]
     leaves, structure = jax.tree.flatten(games)
-    games = structure.unflatten(map(if_solved, leaves, harmless))
+    games = jax.tree.unflatten(structure, map(if_solved, leaves, harmless))
     moves = jax.tree.map(lambda x: if_solved(x, 0), moves)
     units, shift = jax.lax.stop_gradient(jax.tree.map(lambda x: if_solved(x, 1), (outcome.units, outcome.shift)))
     units = jax.tree.map(la.pack, units)

@@ -48,7 +48,7 @@ def _savings(shape: tuple[int, ...], system: System, costs: Costs, K: tuple[Arra
     model, code = as_model(system)
     games, gains = stack_game(model, costs), join(K, -2)
     leaves, structure = jax.tree.flatten(games)
-    games = structure.unflatten(flatten_batch(x, shape, rank) for x, rank in zip(leaves, (2, 2, 3, 3, 3), strict=False))
+    games = jax.tree.unflatten(structure, map(flatten_batch, leaves, [shape] * 5, (2, 2, 3, 3, 3)))
     batch = games, flatten_batch(gains.astype(games.A.dtype), shape, 2)
     results = jax.vmap(_one_game)(*unshared(batch, batch_length(batch)))
     savings, infinite, failure = (x.reshape(*shape, *x.shape[1:]) for x in results)
@@ -67,7 +67,7 @@ def _one_game(game: Game, K: Array) -> tuple[Array, Array, Array]:
 
     cross = jnp.zeros((game.players, *K.shape), K.dtype) if game.cross is None else game.cross
     weights = stage_weight(game, jnp.where(game.owns, 0, K))
-    errors, P, codes = jax.vmap(respond)(game.owns, weights, game.R, cross)
+    errors, P, codes = jax.vmap(respond)(jnp.asarray(game.owns), weights, game.R, cross)
     # The saving is the cost of the gain's error, which has no cancellation and is never negative.
     waste = SINGLE.congruence(own_blocks(game, curvature(game, P)), errors)
     savings, _ = lyapunov(SINGLE, closed_loop(game, K), waste, game.discrete)

@@ -61,7 +61,7 @@ def iterate(game: Game, K: Array, P: Array, effort: Effort, aim: Array, active: 
     la, gains, eps = game.la, gain_map(game), float(jnp.finfo(P.dtype).eps)
     exact, window = effort.exact, mixing_window(game)
     # A player with nothing at stake may have P = 0, which no relative measure can approach. It is snapped to zero.
-    others = game.R * ~(game.owns & la.t(game.owns))
+    others = game.R * ~(game.owns & game.same_owner)
     negligible = jnp.where(la.all(game.Q == 0) & la.all(others == 0), eps**0.5, 0)
 
     def correct(state: _State, parts: Terms) -> tuple[Array, Array, Array, Array]:

@@ -96,9 +96,9 @@ def _run(block: Block, max_steps: int, tol: float) -> tuple[Outcome, Array]:
             steps = DataSteps(game, compress(la, units, *block.data), team)
             method = _Method(steps.K0, steps.out_of_reach, steps.closed_loop, steps.update)
         code = la.pack_numbers(block.code)
-        checks = [(code != 0, code), (True, validate(given, None if block.K0 is None else la.pack(block.K0)))]
+        invalid = first_failure((code != 0, code), (True, validate(given, jax.tree.map(la.pack, block.K0))))
         K0 = None if block.K0 is None else la.pack(block.K0) / units.of_gains(la)
-        outcome, history = _iterate(game, units, method, K0, first_failure(*checks), max_steps, tol)
+        outcome, history = _iterate(game, units, method, K0, invalid, max_steps, tol)
         return jax.tree.map(la.unpack, outcome), la.unpack(history)[..., 0]
 
     return in_chunks(chunk, block.games.states)(block)

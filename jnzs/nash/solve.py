@@ -114,7 +114,8 @@ def _solve(
         costs = jax.tree.map(
             lambda x: jnp.broadcast_to(x, shape + (() if x is costs.discount else x.shape[-2:])), costs
         )
-    return Solution(*answers[:5], costs, system.dt, answers.history)
+    K, P, result, residual, steps, history = answers
+    return Solution(K, P, result, residual, steps, costs, system.dt, history)
 
 
 def _without_outputs(model: Model) -> Model:

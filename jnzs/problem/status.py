@@ -66,7 +66,7 @@ _MESSAGES = {
     ),
     Status.NOT_FOUND: (
         "No equilibrium was found, though one may exist. Search more widely with jnzs.equilibria, give a start K0, "
-        "or weaken the weights that the players put on each other's inputs."
+        "weigh every state, or weaken the weights that the players put on each other's inputs."
     ),
     Status.MARGINAL: (
         "The closed loop that solves the equations is not stable by more than rounding can explain. Most often a "
