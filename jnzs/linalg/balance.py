@@ -21,7 +21,7 @@ def balance(la: Layout, A: Array, S: Array, Q: Array) -> tuple[Array, Array]:
     A, S, Q = jnp.abs(A), jnp.abs(S) / players, jnp.abs(Q) / players
     rate = jnp.sqrt((la.sum(A * la.t(A)) + la.sum(Q * S, 0, la.row, la.col)[0]) / n)
     A = A * (1 - la.eye(A))
-    guess = _first_guess(la, A / jnp.where(rate > 0, rate, 1), S, Q)
+    guess = _first_guess(la, A, S, Q, jnp.where(rate > 0, rate, 1))
 
     def sweep(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         count, d, c, live = carry
@@ -41,24 +41,28 @@ def balance(la: Layout, A: Array, S: Array, Q: Array) -> tuple[Array, Array]:
     return d, c
 
 
-def _first_guess(la: Layout, A: Array, S: Array, Q: Array) -> Array:
+def _first_guess(la: Layout, A: Array, S: Array, Q: Array, rate: Array) -> Array:
     """Per state, the geometric mean of how strongly each S_i drives it and how weakly each Q_i sees it.
 
-    A state that is not driven or seen directly takes its figure from its neighbours in the graph of A.
+    A state that is not driven or seen directly takes its figure from its neighbours in the graph of A, divided by a
+    rate for each link: the rate at which signals pass from the S_i to the Q_i along such paths.
     """
-    players = len(Q)
-    links = jnp.stack([A, la.t(A)])[:, None]
+    links = jnp.stack([A, la.t(A)])[:, None] / rate  # This only keeps long products in range.
 
-    def spread(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        known = carry[0]
+    def spread(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        known, distance, _ = carry
         wider = jnp.where(known == 0, la.sum(links * la.t(known), la.col), known)
-        return wider, jnp.any((known == 0) & (wider > 0))
+        return wider, distance + (known == 0), jnp.any((known == 0) & (wider > 0))
 
     direct = jnp.sqrt(jnp.stack([la.diagonal(S), la.diagonal(Q)]))
-    known, _ = jax.lax.while_loop(lambda carry: carry[1], spread, (direct, jnp.any(direct == 0)))
+    start = direct, jnp.zeros_like(direct), jnp.any(direct == 0)
+    known, distance, _ = jax.lax.while_loop(lambda carry: carry[2], spread, start)
     usable = (known > 0) & (known < jnp.inf)
     logs = jnp.log(jnp.where(usable, known, 1))
-    count = jnp.clip(la.sum(usable.astype(A.dtype), 0, 1)[0, 0], 1, 2 * players)
+    through = jnp.stack([logs[0] + logs[1] - jnp.log(rate), 1 + distance[0] + distance[1]])
+    gain, length = la.sum(jnp.where(usable[0] & usable[1], through, 0), 1, la.row)[:, 0]
+    logs = jnp.where(usable, logs - distance * gain / jnp.maximum(length, 1), 0)
+    count = jnp.maximum(la.sum(usable.astype(A.dtype), 0, 1)[0, 0], 1)
     return jnp.exp(la.sum(logs[0] - logs[1], 0)[0] / count)
 
 

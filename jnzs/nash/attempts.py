@@ -41,7 +41,7 @@ def attempt(
 
     # A slow pole may only look marginal for want of accuracy, so such an answer is refined as far as rounding allows.
     refine = (number == DAMPED) & (last.code == Status.MARGINAL) & (game.players > 1)
-    resume = refine | ((number == CAREFUL) & (last.residual < 1e-3) & (last.code != Status.DIVERGED))
+    resume = refine | ((number == CAREFUL) & (last.residual < 1e-4) & (last.code != Status.DIVERGED))
     given = (number < FIRST_RESTART) & (K0 is not None) & ~resume
     start = team_start(game, team, active & ~resume & ~given)
     K = jnp.where(resume, last.K / units.of_gains(la), start.K)
@@ -73,8 +73,8 @@ def attempt(
     code = first_failure(
         (proven != 0, proven),
         (no_start, Status.INACCURATE),
-        # A quick attempt may have solved the equations with unstable gains. DIVERGED marks it as not worth resuming.
-        (quick & (verdict.code == Status.MARGINAL), Status.DIVERGED),
+        # DIVERGED marks a quick attempt that is not worth resuming: it gave up, or reached unstable gains.
+        (quick & ~solved & ((verdict.code == Status.MARGINAL) | (end.steps < effort.max_steps)), Status.DIVERGED),
         ((quick | end.unstable_start) & ~solved, Status.NOT_FOUND),
         (True, verdict.code),
     )

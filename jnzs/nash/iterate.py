@@ -12,6 +12,9 @@ from jnzs.nash.equations import Terms, closed_loop, gain_map, terms
 from jnzs.nash.game import Game
 
 _FRESH_STEPS = 4  # Rough solves keep their factors after so many steps; the gains have nearly settled by then.
+# Rough solves are given up where single precision, or a long wander, could change which equilibrium is reached.
+_TAME = 300  # The most that a step of the series may magnify a square, on average.
+_WANDER = 10, 0.01  # By this step, the change must have fallen below this.
 _PATIENCE = 3  # Steps without progress after which a small change is taken to be rounding.
 
 
@@ -71,8 +74,9 @@ def iterate(game: Game, K: Array, P: Array, effort: Effort, aim: Array, active: 
         def afresh() -> tuple[Array, Array, Array, Array]:
             stein = stein_form(la, parts.closed_loop, shift, game.discrete)
             depth = jnp.where(state.live, full_depth(P.dtype), 0)
+            tame = la.sum(stein.step * stein.step) < _TAME * game.states
             change, stable = jax.lax.cond(
-                exact, lambda: double(la, stein, parts.residual, depth, eps**0.5), lambda: (parts.residual, state.live)
+                exact, lambda: double(la, stein, parts.residual, depth, eps**0.5), lambda: (parts.residual, tame)
             )
             return change, stable, rough_factors(la, stein), shift if game.discrete else better_shift(la, shift, stein)
 
@@ -102,6 +106,7 @@ def iterate(game: Game, K: Array, P: Array, effort: Effort, aim: Array, active: 
         least = jnp.minimum(moved, state.least)
         stalled = idle >= jnp.where(least <= eps**0.6, 0, effort.max_steps // 3) + _PATIENCE
         hopeless = state.live & ~good & ((state.step == 0) | ~exact | (game.players == 1))
+        hopeless |= ~exact & (state.step == _WANDER[0]) & (least > _WANDER[1])
         result = Iterate(
             jnp.where(good & (moved <= least), P, result.P),
             jnp.where(good, shift, result.shift),
