@@ -132,3 +132,20 @@ def test_noise_does_not_pass_for_excitation_in_data_matrices(rng, noise, noisy):
 def test_data_matrices_that_no_linear_plant_explains_draw_a_warning(rng):
     data = exact_data(UNSTABLE, rng)
     assert "No linear plant" in jnzs.diagnose(jnzs.Data(np.tanh(3 * data.delta_x), data.x, data.u)).warnings[-1]
+
+
+@pytest.mark.parametrize("damping", [0, 1e-9])
+def test_a_chain_of_integrators_gives_the_models_gains(rng, damping):
+    game = random_game(rng)
+    game = game.but(A=np.eye(4, k=1) - damping * np.eye(4), B=[b * np.c_[[0, 0, 0, 1]] for b in game.B])
+    expected = jnzs.solve(game.model, game.costs).K
+    for seed in range(3):
+        assert error(jnzs.solve(jnzs.collect(game.model, jax.random.key(seed)), game.costs).K, expected) < 1e-7
+
+
+def test_rounding_in_the_data_does_not_pass_for_a_way_to_stabilise(rng):
+    game = random_game(rng)
+    game = game.but(A=np.diag([1.0, -1, -2, -3]), B=[b * np.c_[[0, 1, 1, 1]] for b in game.B])
+    for seed in range(3):
+        solution = jnzs.solve(jnzs.collect(game.model, jax.random.key(seed)), game.costs, throw=False)
+        assert solution.result == jnzs.Status.UNSTABILISABLE

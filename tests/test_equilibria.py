@@ -100,3 +100,14 @@ def test_nash_gap_of_bad_gains(rng):
     assert np.isposinf(jnzs.nash_gap(greedy.model, greedy.costs, game.lqr())).tolist() == [True, False]
     with pytest.raises(jnzs.SolveError, match="NaN"):
         jnzs.nash_gap(game.model, game.costs, [np.nan * k for k in game.lqr()])
+
+
+def test_players_of_very_different_strength():
+    found = jnzs.equilibria(jnzs.Model(1300, [100, 1e-3]), jnzs.Costs([0, 100], [100, 100]))
+    moves = sorted([100 * s.K[0].item(), 1e-3 * s.K[1].item()] for s in found)
+    np.testing.assert_allclose(moves, [[0, 2600], [2600 / 3, 2600 / 3], [2600, 0]], atol=1e-5)
+
+
+def test_a_triple_root_is_listed_once():
+    (only,) = jnzs.equilibria(jnzs.Model(1, [1, 1]), jnzs.Costs([1, 1], [1, 1]))
+    np.testing.assert_allclose(np.ravel(only.K), 1, rtol=1e-3)

@@ -86,3 +86,18 @@ def test_data_iteration_refuses_discrete_time_by_name(rng):
     data = jnzs.Data(rng.normal(size=5), rng.normal(size=5), [rng.normal(size=5)], dt=0.1)
     with pytest.raises(ValueError, match="discrete time"):
         jnzs.solve(data, jnzs.Costs([1], [1]), jnzs.DataIteration())
+
+
+def test_coupled_inputs_with_a_singular_leading_block():
+    pairs = [[[None, 1, None], None, None], [None, [1, None, 0.5], None], [None, None, [None, 0.5, None]]]
+    solution = jnzs.solve(jnzs.Model(-1, [1, 1, 1]), jnzs.Costs([0.1] * 3, [1] * 3, input_cross=pairs))
+    np.testing.assert_allclose([[1, 1, 0], [1, 1, 0.5], [0, 0.5, 1]] @ np.ravel(solution.K), np.ravel(solution.P))
+
+
+def test_a_failed_game_does_not_spoil_the_gradient_in_a_shared_discount():
+    def value(rate):
+        model = jnzs.Model(np.array([0.5, np.nan])[:, None, None], [0], dt=1)
+        return jnzs.solve_batch(model, jnzs.Costs([1], [1], discount=rate)).P[0].sum()
+
+    decay = 0.25 * np.exp(-0.1)  # Without an input, P = 1 / (1 − decay).
+    np.testing.assert_allclose(jax.grad(value)(0.1), -decay / (1 - decay) ** 2)

@@ -159,3 +159,9 @@ def test_real_plants_in_scrambled_units(rng, name):
     solution, original = jnzs.solve(other.model, other.costs), jnzs.solve(game.model, game.costs)
     assert error([k * state for k in solution.K], original.K) < 1e-6
     assert game.best_response_error(original.K) < 1e-5
+
+
+def test_an_idle_player_in_single_precision():
+    one, zero = np.float32(1), np.float32(0)
+    solution = jnzs.solve(jnzs.Model(-one, [one, one]), jnzs.Costs([one, zero], [one, one]))
+    np.testing.assert_allclose(np.ravel(solution.K), [np.sqrt(2) - 1, 0], atol=1e-5)

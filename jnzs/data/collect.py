@@ -156,12 +156,15 @@ def _natural_units(plant: Array) -> tuple[Array, Array]:
     n = len(plant)
     A, B = plant[:, :n], plant[:, n:]
 
+    # A chain of integrators has no rate of its own, and would let the floor below sink without end.
+    least = 0.2 * jnp.exp(jnp.log(jnp.where(A != 0, jnp.abs(A), 1)).sum() / jnp.maximum((A != 0).sum(), 1))
+
     def sweep(_: Array, state: Array) -> Array:
         # Osborne's iteration, with half steps. Without the floor it would pull apart, without end, states that
         # are coupled one way only, and rounding in the large ones would pass for a coupling from the small ones.
         sizes = jnp.abs(A) * state.T / state
         entering, leaving = sizes.sum(1, keepdims=True), sizes.sum(0)[:, None]
-        floor = jnp.mean(jnp.sqrt(entering) * jnp.sqrt(leaving))
+        floor = jnp.maximum(jnp.mean(jnp.sqrt(entering) * jnp.sqrt(leaving)), least)
         ratio = jnp.where(floor > 0, (entering + floor) / (leaving + floor), 1)
         return jnp.where(jnp.maximum(ratio, 1 / ratio) > 2, state * ratio**0.25, state)
 

@@ -10,14 +10,20 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jnzs.data.matrices import Data
-from jnzs.linalg.batching import batch_length, flatten_batch, in_blocks, merge_vmap, on_devices
-from jnzs.linalg.layout import Layout, plan
+from jnzs.linalg.batching import flatten_batch, in_chunks, merge_vmap, on_devices, unshared
+from jnzs.linalg.layout import Layout
 from jnzs.linalg.least_squares import least_squares
 from jnzs.problem.model import Model
 from jnzs.problem.status import Status, first_failure
 
 System = Model | Data
-_PROBES = 8
+
+
+class Blur(NamedTuple):
+    """Rounding leaves entry (i, j) of [A, B] uncertain by about rows[i] · columns[j]."""
+
+    rows: Float[Array, "*batch n 1"]
+    columns: Float[Array, "*batch 1 n+m"]
 
 
 class Identified(NamedTuple):
@@ -28,13 +34,14 @@ class Identified(NamedTuple):
     rank: Int[Array, "*batch"]
     condition: Float[Array, "*batch"]
     misfit: Float[Array, "*batch"]  # The relative residual of delta_x, as a root mean square over the states.
+    blur: Blur
 
 
 def as_model(system: System, devices: tuple[jax.Device, ...] = ()) -> tuple[Model, Int[Array, "*batch"]]:
     """The model of either kind of system, and a `Status` code for each plant."""
     require_system(system)
     if isinstance(system, Model):
-        return system, np.zeros((), np.int32)  # type: ignore[return-value]  # A JAX scalar would cost a dispatch.
+        return system, jnp.zeros((), jnp.int32)
     return identify(system, devices)[:2]
 
 
@@ -49,14 +56,21 @@ def identify(data: Data, devices: tuple[jax.Device, ...] = ()) -> Identified:
     shape, n = data.batch_shape, data.states
     leaves = [data.x, *data.u], [data.delta_x, *(data.y or ())]
     dtype = jnp.result_type(*jax.tree.leaves(leaves))
-    rows = jax.tree.map(lambda leaf: flatten_batch(leaf.astype(dtype), shape, 2), leaves)
-    fitted = _fit(devices, rows) if math.prod(shape) else _fit_rows(Layout("first"), _filled(rows, 0))
-    plant, *report = (x.reshape(*shape, *x.shape[1:]) for x in fitted)
+    batch = jax.tree.map(lambda leaf: flatten_batch(leaf.astype(dtype), shape, 2), leaves)
+    fitted = _fit(devices, batch) if math.prod(shape) else _fit_rows(Layout("first"), unshared(batch, 0))
+    plant, code, rank, condition, misfit, rows, columns = (x.reshape(*shape, *x.shape[1:]) for x in fitted)
     A, *B = jnp.split(plant[..., :n, :], np.cumsum([n, *data.inputs[:-1]]), -1)
     C = None
     if data.y is not None:
         C = jnp.split(plant[..., n:, :n], np.cumsum([y.shape[-2] for y in data.y[:-1]], dtype=int), -2)
-    return Identified(Model(A if data.dt is None else A + jnp.eye(n, dtype=dtype), B, C, data.dt), *report)
+    return Identified(
+        Model(A if data.dt is None else A + jnp.eye(n, dtype=dtype), B, C, data.dt),
+        code,
+        rank,
+        condition,
+        misfit,
+        Blur(rows[..., :n, :], columns),
+    )
 
 
 def column_weights(la: Layout, regressors: Array) -> Array:
@@ -71,10 +85,6 @@ def column_weights(la: Layout, regressors: Array) -> Array:
     return jnp.where(used, jax.lax.rsqrt(jnp.where(used, squares, 1)) / largest, 0)
 
 
-def _filled(rows: Any, count: int) -> Any:
-    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape[1:])), rows)
-
-
 def _fit_rows(la: Layout, rows: Any) -> tuple[Array, ...]:
     regressors, targets = (la.pack(jnp.concatenate(group, 1)) for group in rows)
     finite = la.all(jnp.isfinite(regressors)) & la.all(jnp.isfinite(targets))
@@ -82,46 +92,43 @@ def _fit_rows(la: Layout, rows: Any) -> tuple[Array, ...]:
     regressors, targets = regressors * weights, targets * weights
     size, columns, n = regressors.shape[la.row], regressors.shape[la.col], rows[0][0].shape[1]
     spare = columns > size  # Otherwise the fit is exact, and no noise shows.
-    fit = least_squares(la, regressors, jnp.concatenate([targets, _probes(la, targets)], la.row) if spare else targets)
-    plant, probed = jnp.split(fit.coefficients, [targets.shape[la.row]], la.row)
+    fit = least_squares(la, regressors, targets)
+    plant = fit.coefficients
+    rounding = 2 * jnp.finfo(targets.dtype).eps * _length(la, jax.lax.stop_gradient(targets))
+    # A coefficient that is only rounding would pass for a real coupling once the solver has balanced the units.
+    plant = plant - jax.lax.stop_gradient(jnp.where(jnp.abs(plant) <= 16 * rounding * fit.sensitivity, plant, 0))
     rank, misfit = fit.rank, la.full(targets, 0)
     if spare:
         changes, drift = (jnp.split(x, [n], la.row)[0] for x in (targets, plant))
-        fake, misfit = _noise_fakes_rank(la, *jax.lax.stop_gradient((regressors, changes, drift, probed)))
+        fake, misfit = _noise_fakes_rank(la, *jax.lax.stop_gradient((regressors, changes, drift, fit.sensitivity)))
         rank = rank - (fake & (rank == size))
     code = first_failure((~finite, Status.NOT_FINITE), (rank < size, Status.NOT_EXCITING))
     code, *report = map(la.unpack_numbers, (code, rank, fit.condition, misfit))
-    return _where_fitted(code, la.unpack(plant)), code, *report
+    return _where_fitted(code, la.unpack(plant)), code, *report, la.unpack(rounding), la.unpack(fit.sensitivity)
 
 
-def _probes(la: Layout, like: Array) -> Array:
-    """Rows of fixed white noise. Fitted like targets, they show how far each coefficient amplifies noise."""
-    bits = (1 + la.index(_PROBES, la.row) + _PROBES * la.index(like.shape[la.col], la.col)).astype(jnp.uint32)
-    for _ in range(3):
-        bits = (bits ^ (bits >> 15)) * np.uint32(2654435761)  # Knuth's multiplicative hash.
-    return (bits.astype(like.dtype) * 2.0**-31 - 1) * 3**0.5 + la.full(like, 0)
+def _length(la: Layout, x: Array) -> Array:
+    """The length of each row, without overflow."""
+    largest = jnp.maximum(jnp.max(jnp.abs(x), la.col, keepdims=True), jnp.finfo(x.dtype).tiny)
+    return largest * jnp.sqrt(la.sum((x / largest) ** 2, la.col))
 
 
 def _noise_fakes_rank(
-    la: Layout, regressors: Array, changes: Array, plant: Array, probed: Array
+    la: Layout, regressors: Array, changes: Array, plant: Array, sensitivity: Array
 ) -> tuple[Array, Array]:
     """Whether some row differs from a mix of the others by no more than noise; and the misfit.
 
     Under pure feedback, or with a copied input, rounding or noise makes the rank full. What is a row's own is then
     small, and explains no more of delta_x than the residual does.
     """
-
-    def length(x: Array) -> Array:
-        largest = jnp.maximum(jnp.max(jnp.abs(x), la.col, keepdims=True), jnp.finfo(x.dtype).tiny)
-        return largest * jnp.sqrt(la.sum((x / largest) ** 2, la.col))
-
+    length = functools.partial(_length, la)
     n, size, columns = changes.shape[la.row], regressors.shape[la.row], regressors.shape[la.col]
     total, residual = length(changes), length(changes - la.mm(plant, regressors))
     misfit = jnp.sqrt(la.sum((residual / jnp.where(total > 0, total, 1)) ** 2) / n)
     noise = residual * (columns / (columns - size)) ** 0.5 + 10 * jnp.finfo(total.dtype).eps * total
     # A state's residual can be small by chance, so it is raised some way towards the others'.
     noise = jnp.clip(misfit * total, noise, 8 * noise)
-    own = _PROBES**0.5 / la.t(length(la.t(probed)))
+    own = 1 / sensitivity
     share = own / la.t(length(regressors))
     # Under feedback an input also helps to cancel the noise in x, so it has to explain more.
     is_input = la.index(size, la.col) >= n
@@ -137,11 +144,7 @@ def _where_fitted(code: Array, matrices: Array) -> Array:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _fit(devices: tuple[jax.Device, ...], rows: Any) -> tuple[Array, ...]:
-    def on_one_device(rows: Any) -> Any:
-        la, lanes = plan(rows[0][0].shape[1], batch_length(rows))
-        return in_blocks(lambda chunk: _fit_rows(la, _filled(chunk, batch_length(chunk))), lanes)(rows)
-
-    return merge_vmap(on_devices(on_one_device, devices, 32))(rows)
+    return merge_vmap(on_devices(in_chunks(_fit_rows, rows[0][0].shape[1]), devices, 32))(rows)
 
 
 @_fit.defjvp

@@ -23,6 +23,8 @@ def balance(la: Layout, A: Array, S: Array, Q: Array) -> tuple[Array, Array]:
     A = A * (1 - la.eye(A))
     guess = _first_guess(la, A, S, Q, jnp.where(rate > 0, rate, 1))
 
+    leash = float(jnp.finfo(A.dtype).eps) ** -0.25
+
     def sweep(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         count, d, c, live = carry
         across, shrink = la.t(d), 1 / d
@@ -32,7 +34,11 @@ def balance(la: Layout, A: Array, S: Array, Q: Array) -> tuple[Array, Array]:
         typical = rate + (la.sum(jnp.sqrt(leaving * entering)) + la.sum(jnp.sqrt(q) * jnp.sqrt(s), 0)[0]) / n
         typical = jnp.where(typical > 0, typical, 1)
         cost = _root_ratio(q, s, n * typical / players)
-        step = _root_ratio(entering + la.sum(driven * cost, 0)[0], leaving + la.sum(weighed / cost, 0)[0], typical)
+        # A player with only one of Q_i and S_i is brought to size by its c_i alone, and would push d on for ever.
+        drive, weight = (la.sum(jnp.where((q > 0) & (s > 0), x, 0), 0)[0] for x in (driven * cost, weighed / cost))
+        wanted = d * jnp.sqrt(_root_ratio(entering + drive, leaving + weight, typical))
+        # Where parts are coupled one way only, there is no least scaling to stop at.
+        step = (jnp.clip(wanted, guess / leash, guess * leash) / d) ** 2
         moving = live & (la.max(jnp.maximum(step, 1 / step)) > _BALANCED**0.5)
         return count + 1, jnp.where(moving, d * jnp.sqrt(step), d), jnp.where(live, cost, c), moving
 

@@ -13,6 +13,7 @@ class Fit(NamedTuple):
     coefficients: Array
     rank: Array
     condition: Array  # Of the regressors with rows of unit length, in the Frobenius norm.
+    sensitivity: Array  # A row: how far each column of coefficients moves when a row of targets moves by unit length.
 
 
 def condition_limit(dtype: jax.typing.DTypeLike) -> float:
@@ -36,20 +37,29 @@ def least_squares(la: Layout, regressors: Array, targets: Array) -> Fit:
     record = (rows == la.index(size, la.col)).astype(dtype) + la.full(data, 0)
 
     def project(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        data, record, rank, worst = carry
+        data, record, rank, squares = carry
 
         def pick(x: Array) -> Array:
             return jax.lax.dynamic_slice_in_dim(x, k, 1, x.ndim + la.row, allow_negative_indices=False)
 
         overlaps = la.mm(data, la.t(pick(data)))
         left = pick(overlaps)
-        growth = la.sum(jax.lax.stop_gradient(pick(record)) ** 2 * la.t(lengths))
+        recipe = jax.lax.stop_gradient(pick(record)) ** 2
+        growth = la.sum(recipe * la.t(lengths))
         independent = left * condition_limit(dtype) ** 2 > growth
         factors = jnp.where((rows > k) & independent, overlaps / jnp.where(independent, left, 1), 0)
-        worst += growth / jax.lax.stop_gradient(left)
-        return data - factors * pick(data), record - factors * pick(record), rank + independent, worst
+        squares += recipe / jax.lax.stop_gradient(left)
+        return data - factors * pick(data), record - factors * pick(record), rank + independent, squares
 
-    start = data, record, la.full(data, 0, jnp.int32), la.full(data, 0)
-    _, record, rank, worst = jax.lax.fori_loop(0, size, project, start)
+    start = data, record, la.full(data, 0, jnp.int32), jnp.zeros_like(la.t(lengths))
+    _, record, rank, squares = jax.lax.fori_loop(0, size, project, start)
     coefficients = -jax.lax.slice_in_dim(record, size, None, axis=record.ndim + la.row) * la.t(scale)
-    return Fit(coefficients, rank, jnp.where(rank == size, jnp.sqrt(worst), jnp.inf))
+    condition = jnp.where(rank == size, jnp.sqrt(la.sum(squares * la.t(lengths))), jnp.inf)
+    return Fit(coefficients, rank, condition, jnp.sqrt(squares) * la.t(scale))
+
+
+def careful_inverse(la: Layout, matrix: Array) -> Fit:
+    """The inverse, as `coefficients`, of a matrix with a positive diagonal on which elimination could break down."""
+    scale = jax.lax.rsqrt(jnp.abs(la.diagonal(jax.lax.stop_gradient(matrix))))
+    fit = least_squares(la, scale * matrix * la.t(scale), la.eye(matrix) + jnp.zeros_like(matrix))
+    return fit._replace(coefficients=scale * fit.coefficients * la.t(scale))

@@ -62,8 +62,8 @@ def attempt(
         (no_start & start.out_of_reach, Status.UNSTABILISABLE),
     ]
     if game.players == 1:
-        # Newton's method stays among the stabilising gains whenever a stabilising solution exists.
-        lost = (number == DAMPED) & (verdict.code == Status.NOT_FOUND) & end.left_stable_region & ~end.unstable_start
+        # Newton's method converges from any stabilising gains whenever a stabilising solution exists.
+        lost = (number == DAMPED) & (verdict.code == Status.NOT_FOUND) & ~end.unstable_start
         proofs += [
             (lost & decisive & (start.reach < tol**0.5), Status.INACCURATE),
             (lost & _has_negative_cost(game), Status.NO_SOLUTION),

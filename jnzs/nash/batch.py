@@ -11,15 +11,17 @@ import jaxlib
 import numpy as np
 from jaxtyping import Array
 
+from jnzs.data.identify import Blur
 from jnzs.data.matrices import Data
 from jnzs.linalg.batching import flatten_batch, in_blocks, merge_vmap, on_devices, unshared
+from jnzs.nash.certify import default_tolerance
 from jnzs.nash.derivative import tangents
 from jnzs.nash.game import join, split_gains, stack_game
 from jnzs.nash.outcome import Outcome
 from jnzs.nash.solvers import Auto, Block, Solver
 from jnzs.problem.costs import Costs
 from jnzs.problem.model import Model
-from jnzs.problem.status import Result, raise_on_status
+from jnzs.problem.status import Result, Status, raise_on_status
 
 _BLOCK_ENTRIES = 2**20  # Matrix entries per block on CPU: this bounds the working set.
 
@@ -35,7 +37,8 @@ class Games(NamedTuple):
 
     model: Model
     costs: Costs
-    code: Array  # The status of the data that the model was fitted to.
+    code: Array | None  # The status of the data that the model was fitted to.
+    blur: Blur | None
     K0: tuple[Array, ...] | None
     data: Data | None  # For a solver that works on the data themselves.
 
@@ -84,7 +87,11 @@ def _kernel(solver: Solver | None, devices: tuple[jax.Device, ...]) -> Callable[
         games = stack_game(batch.model, batch.costs)
         K0 = None if batch.K0 is None else join(batch.K0, -2).astype(games.A.dtype)
         data = None if batch.data is None else _stack_data(batch.data, batch.costs, games.A.dtype)
-        outcome, history = (solver or Auto())._run(Block(games, batch.code, K0, data))
+        code = jnp.zeros(1, jnp.int32) if batch.code is None else batch.code
+        outcome, history = (solver or Auto())._run(Block(games, code, K0, data))
+        if batch.blur is not None:
+            lost = (outcome.code == 0) & _rests_on_rounding(batch.blur, outcome, games.discrete)
+            outcome = outcome._replace(code=jnp.where(lost, np.int32(Status.NOT_EXCITING), outcome.code))
         code, residual, steps = (x[:, 0, 0] for x in (outcome.code, outcome.residual, outcome.steps))
         K, P = split_gains(outcome.K, games.inputs), jnp.unstack(outcome.P, axis=1)
         return Answers(K, P, Result(code), residual, steps, history), (outcome.units, outcome.shift)
@@ -96,6 +103,15 @@ def _kernel(solver: Solver | None, devices: tuple[jax.Device, ...]) -> Callable[
         return on_devices(in_blocks(block, largest), devices, 32 if n <= 16 else 2)(batch)
 
     return merge_vmap(jax.jit(everywhere))
+
+
+def _rests_on_rounding(blur: Blur, outcome: Outcome, discrete: bool) -> Array:
+    """Whether the rounding in a fitted [A, B] could move the closed loop by a fair share of its typical rate."""
+    n = outcome.K.shape[-1]
+    columns = blur.columns[..., :n] + jnp.sum(blur.columns[..., n:].mT * jnp.abs(outcome.K), -2, keepdims=True)
+    # This is the spectral radius of the bound on the change in A − BK, so no choice of units alters it.
+    change = jnp.sum(blur.rows.mT * columns, -1, keepdims=True)
+    return ~(change <= default_tolerance(change.dtype) ** 0.35 * (1 if discrete else outcome.shift))
 
 
 def _stack_data(data: Data, costs: Costs, dtype: jax.typing.DTypeLike) -> tuple[Array, Array, Array]:
@@ -117,7 +133,10 @@ def _solve(options: Options, batch: Games) -> tuple[Answers, Any]:
 def _solve_jvp(options: Options, primals: tuple[Games], moves: tuple[Games]) -> tuple[Any, Any]:
     (batch,), (move,) = primals, moves
     result = answers, (units, shift) = _solve(options, batch)
-    games, change = jax.jvp(stack_game, (batch.model, batch.costs), (move.model, move.costs))
+    problem = batch.model, batch.costs
+    if batch.costs.discount is not None:  # It multiplies the plant, whose NaN would spread to its derivative.
+        problem = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), problem)
+    games, change = jax.jvp(stack_game, problem, (move.model, move.costs))
     code, residual, steps = (x[:, None, None] for x in (answers.result.code, answers.residual, answers.steps))
     outcome = Outcome(join(answers.K, -2), jnp.stack(answers.P, 1), code, residual, steps, units, shift)
     K, P = tangents(games, change, outcome, options.throw, options.devices)

@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jnzs.linalg.inverse import inverse
+from jnzs.linalg.least_squares import careful_inverse
 from jnzs.linalg.lyapunov import half_rate
 from jnzs.nash.game import Game
 
@@ -76,9 +77,12 @@ def own_inverse(game: Game) -> Array:
 def gain_map(game: Game) -> Callable[[Array], Array]:
     """The function P ↦ K that makes every player's own equation stationary."""
     la, slopes = game.la, _slope_map(game)
-    fixed = None
-    if not game.discrete:
-        fixed = inverse(la, game.own_rows(game.R)) if game.inputs_coupled else own_inverse(game)
+
+    def invert(P: Array) -> Array:
+        matrix = curvature(game, P)
+        return careful_inverse(la, matrix).coefficients if game.inputs_coupled else inverse(la, matrix)
+
+    fixed = None if game.discrete else invert(game.Q) if game.inputs_coupled else own_inverse(game)
 
     def gains(P: Array) -> Array:
         slope = slopes(P)
@@ -86,7 +90,7 @@ def gain_map(game: Game) -> Callable[[Array], Array]:
             slope = la.mm(slope, game.A)
         if game.cross is not None:
             slope = slope + game.own_rows(game.cross)
-        return la.mm(inverse(la, curvature(game, P)) if fixed is None else fixed, slope)
+        return la.mm(invert(P) if fixed is None else fixed, slope)
 
     return gains
 

@@ -75,8 +75,9 @@ def equilibria(system: System, costs: Costs, key: PRNGKeyArray | None = None, st
     K0 = split_gains(jnp.asarray(padded, unit.dtype), game.inputs)
     solutions = solve_batch(system, costs, Auto(restarts=0), K0)
 
-    # Two solutions that are about to merge are accurate only to the root of the tolerance.
-    closeness = default_tolerance(unit.dtype) ** 0.5
+    # Two solutions that are about to merge are accurate only to the square root of the tolerance, and three to its
+    # cube root. An enumeration that is complete has met no such multiple root.
+    closeness = default_tolerance(unit.dtype) ** (1 / 2 if complete else 1 / 3)
     gains, solved = np.concatenate(solutions.K, -2) / np.asarray(unit), np.asarray(solutions.success)
     known = [np.concatenate(solution.K) / np.asarray(unit) for solution in found]
 

@@ -29,10 +29,9 @@ def _particulars(status: Status, system: System, costs: Costs, K0: object) -> st
         return _culprits([f"R[{i}][{i}]" for i, row in enumerate(costs.R) if not is_definite(SINGLE, row[i]).all()])
     if status == Status.NOT_EXCITING and isinstance(system, Data):
         n, m = system.states, sum(system.inputs)
-        return (
-            f"Found rank {int(identify(system).rank)} in {system.x.shape[-1]} columns; "
-            f"need rank {n + m} ({n} states + {m} inputs)."
-        )
+        if (rank := int(identify(system).rank)) == n + m:
+            return "Here the rank is full, but the gains would rest on a coupling that rounding leaves undetermined."
+        return f"Found rank {rank}; need rank {n + m} ({n} states + {m} inputs)."
     if status == Status.UNSTABILISABLE:
         model = as_model(system)[0]
         A, B = np.asarray(model.A), np.asarray(jnp.concatenate(model.B, -1))

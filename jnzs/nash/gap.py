@@ -11,6 +11,7 @@ from jnzs.data.identify import System, as_model
 from jnzs.linalg.batching import batch_length, flatten_batch, unshared
 from jnzs.linalg.layout import SINGLE
 from jnzs.linalg.lyapunov import lyapunov
+from jnzs.nash.certify import default_aim
 from jnzs.nash.equations import closed_loop, curvature, own_blocks, own_weights, stage_weight
 from jnzs.nash.game import Game, as_gains, check_problem, join, stack_game
 from jnzs.nash.prepare import validate
@@ -67,11 +68,17 @@ def _one_game(game: Game, K: Array) -> tuple[Array, Array, Array]:
 
     cross = jnp.zeros((game.players, *K.shape), K.dtype) if game.cross is None else game.cross
     weights = stage_weight(game, jnp.where(game.owns, 0, K))
+    # A weight that cancels to rounding is zero. Its sign would otherwise decide whether the cost is bounded.
+    sizes = jnp.abs(game.Q) + SINGLE.congruence(jnp.abs(game.R), jnp.abs(K))
+    weights -= jax.lax.stop_gradient(jnp.where(jnp.abs(weights) <= default_aim(K.dtype) * sizes, weights, 0))
     errors, P, codes = jax.vmap(respond)(jnp.asarray(game.owns), weights, game.R, cross)
     # The saving is the cost of the gain's error, which has no cancellation and is never negative.
     waste = SINGLE.congruence(own_blocks(game, curvature(game, P)), errors)
-    savings, _ = lyapunov(SINGLE, closed_loop(game, K), waste, game.discrete)
-    infinite = (codes == Status.UNSTABLE_START) | (codes == Status.NO_SOLUTION)
+    unstable = jnp.any(codes == Status.UNSTABLE_START)
+    # An unstable loop gives way to a harmless one, so that a loss which masks the infinite gaps has a gradient.
+    loop = jnp.where(unstable, -0.5 * SINGLE.eye(game.A), closed_loop(game, K))
+    savings, _ = lyapunov(SINGLE, loop, waste, game.discrete)
+    infinite = unstable | (codes == Status.NO_SOLUTION)
     # A best response on the stability boundary is not attained, but its cost is still the infimum.
     failure = jnp.max(jnp.where(infinite | (codes == Status.MARGINAL), 0, codes))
     invalid = validate(game, K)[0, 0]

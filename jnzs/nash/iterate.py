@@ -32,7 +32,6 @@ class Iterate(NamedTuple):
     shift: Array
     steps: Array
     unstable_start: Array
-    left_stable_region: Array
 
 
 class _State(NamedTuple):
@@ -112,7 +111,6 @@ def iterate(game: Game, K: Array, P: Array, effort: Effort, aim: Array, active: 
             jnp.where(good, shift, result.shift),
             result.steps + state.live,
             result.unstable_start | (hopeless & (state.step == 0)),
-            result.left_stable_region | (state.live & ~good),
         )
         budget = jnp.where(exact & (least < eps**0.25), 3, 1) * effort.max_steps  # Finish what is nearly done.
         live = state.live & ~((moved <= 3 * aim) | stalled | hopeless) & (state.step + 1 < budget)
@@ -122,7 +120,7 @@ def iterate(game: Game, K: Array, P: Array, effort: Effort, aim: Array, active: 
     no, zero = la.full(K, False, bool), la.full(K, 0, jnp.int32)
     loop, history = closed_loop(game, K), empty_history(la, window, P, K) if window else None
     factors = jnp.zeros((2 if game.discrete else 3, *loop.shape), jnp.float32)
-    result = Iterate(P, first_shift(la, loop), zero, no, no)
+    result = Iterate(P, first_shift(la, loop), zero, no)
     start = _State(jnp.int32(0), K, P, K, factors, history, no, la.full(K, jnp.inf), zero, no | active, result)
     return jax.lax.while_loop(lambda state: jnp.any(state.live), advance, start).result
 

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jnzs.linalg.balance import balance
-from jnzs.linalg.inverse import inverse, is_definite
+from jnzs.linalg.inverse import is_definite
 from jnzs.linalg.layout import Layout
+from jnzs.linalg.least_squares import careful_inverse
 from jnzs.nash.equations import own_inverse, own_weights
 from jnzs.nash.game import Game, Units
 from jnzs.problem.status import Status, first_failure
@@ -33,10 +34,7 @@ def validate(game: Game, K: Array | None = None) -> Array:
         (~is_definite(la, own_weights(game)), Status.NOT_POSITIVE_DEFINITE),
     ]
     if game.inputs_coupled and not game.discrete:
-        coupling = la.mm(own_inverse(game), game.own_rows(game.R))
-        root = jnp.sqrt(la.diagonal(own_weights(game)))
-        growth = la.norm(inverse(la, coupling * root / la.t(root)))
-        checks.append((~(growth < jnp.finfo(growth.dtype).eps ** -0.75), Status.SINGULAR_COUPLING))
+        checks.append((careful_inverse(la, game.own_rows(game.R)).rank < sum(game.inputs), Status.SINGULAR_COUPLING))
     return first_failure(*checks)
 
 

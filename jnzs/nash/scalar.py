@@ -22,9 +22,10 @@ def scalar_candidates(game: Game) -> tuple[np.ndarray, bool]:
     game = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), game)
     a, b, owns, players = game.A.item(), game.B[0], game.owns[..., 0], game.players
     cross = np.zeros(owns.shape) if game.cross is None else game.cross[..., 0]
-    # The unit of y makes the largest gain about as large as the plant's rates.
-    rate = max(abs(a), np.sqrt(np.abs(game.Q).max() * (b @ b)), np.abs(cross @ b).max()) or 1.0
-    unit = rate / (b @ b or 1.0)
+    # The unit of y_i is that at which player i moves the closed loop by about the plant's own rate.
+    authority = owns @ b**2
+    rate = max(abs(a), np.sqrt(np.abs(game.Q.ravel()) * authority).max(), np.abs(cross @ b).max()) or 1.0
+    unit = rate / np.where(authority > 0, authority, authority.max() or 1.0)[:, None]
     one, y = np.eye(players + 1)[0], unit * np.eye(players + 1)[1:]
     slopes = np.outer((owns * cross).sum(0), one) + (owns * b).T @ y
     gains = np.linalg.solve((game.owns * game.R).sum(0), slopes)
@@ -45,4 +46,5 @@ def scalar_candidates(game: Game) -> tuple[np.ndarray, bool]:
     keep = real & (margin > 0)
     # A multiple root may be one of a continuum. Those on the stability boundary or far out are no equilibria.
     doubtful = keep & ~regular & (margin > 1e-4) & (np.abs(z).max(1) < 1e3)
-    return (z.real[keep] @ gains.T)[..., None], roots.complete and not doubtful.any()
+    beyond = ~finite & roots.regular & (np.abs(roots.points[:, 0]) > 1e-12)
+    return (z.real[keep] @ gains.T)[..., None], roots.complete and not doubtful.any() and not beyond.any()

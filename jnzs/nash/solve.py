@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jnzs.data.identify import System, as_model
+from jnzs.data.identify import System, identify
 from jnzs.data.matrices import Data
 from jnzs.nash.batch import Games, Options, solve_games, solve_one_now
 from jnzs.nash.explain import explain
@@ -97,11 +97,14 @@ def _solve(
     shape: tuple[int, ...],
     devices: tuple[jax.Device, ...],
 ) -> Solution:
-    model, code = as_model(system, devices)
+    if isinstance(system, Data):
+        model, code, *_, blur = identify(system, devices)
+    else:
+        model, code, blur = system, None, None
     if model.C is not None:  # The outputs play no part, so a model shares its compiled solver with or without them.
         model = _without_outputs(model)
     data = system if isinstance(system, Data) and solver is not None and solver._needs_data else None
-    games = Games(model, costs, code, K0, data)
+    games = Games(model, costs, code, blur, K0, data)
     traced = is_traced(games)
     options = Options(solver, throw and traced, devices)
     answers = solve_games(options, shape, games) if traced or shape else solve_one_now(options, games)

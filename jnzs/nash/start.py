@@ -25,12 +25,12 @@ class Start(NamedTuple):
     K: Array
     P: Array
     Q: Array  # The state weight that the team was given.
-    reach: Array  # ‖B'P‖ / ‖B‖‖P‖, which is small if the cost is vast in a direction that the inputs barely move.
+    reach: Array  # The largest ‖b'P‖ / ‖b‖‖P‖ over the inputs: small if the cost is vast where they barely act.
 
     @property
     def out_of_reach(self) -> Array:
         """In the limit P / ‖P‖ proves that no gain stabilises: B' annuls it and A does not shrink it."""
-        return self.reach <= jnp.finfo(self.reach.dtype).eps ** 0.42
+        return self.reach <= min(float(jnp.finfo(self.reach.dtype).eps) ** 0.42, 2e-5)
 
 
 def fair_power(game: Game) -> Array:
@@ -59,5 +59,6 @@ def team_start(game: Game, team: Team, active: ArrayLike = True) -> Start:
     K = la.mm(steer, P)
     if game.discrete:
         K = la.mm(inverse(la, la.eye(K) + la.mm(K, game.B)), la.mm(K, game.A))
-    reach = la.norm(la.mm(steer, P / la.max(jnp.abs(P)))) / jnp.maximum(la.norm(steer), jnp.finfo(P.dtype).tiny)
+    lengths, seen = (la.sum(x * x, la.col) for x in (steer, la.mm(steer, P / la.max(jnp.abs(P)))))
+    reach = jnp.sqrt(la.max(seen / jnp.where(lengths > 0, lengths, 1)))
     return Start(K, team.power * P, Q, reach)
