@@ -165,3 +165,12 @@ def test_an_idle_player_in_single_precision():
     one, zero = np.float32(1), np.float32(0)
     solution = jnzs.solve(jnzs.Model(-one, [one, one]), jnzs.Costs([one, zero], [one, one]))
     np.testing.assert_allclose(np.ravel(solution.K), [np.sqrt(2) - 1, 0], atol=1e-5)
+
+
+def test_an_equilibrium_that_couples_states_which_the_game_keeps_apart():
+    # The first player moves the second state but does not weigh it. Left apart, that state would stay undamped.
+    A, e = np.array([[-1.0, 0, 1], [0, 0, 0], [0, 0, 0]]), np.eye(3)
+    game = Plain(
+        A, [e[:, 1:2], e[:, 2:]], [np.diag([1.0, 0, 1]), e], [[e[:1, :1], 0 * e[:1, :1]], [0 * e[:1, :1], e[:1, :1]]]
+    )
+    assert game.best_response_error(jnzs.solve(game.model, game.costs).K) < 1e-8

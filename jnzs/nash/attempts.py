@@ -118,8 +118,8 @@ def _settings(game: Game, number: Array, restarts: int, given: bool) -> tuple[Te
         return la.pack_numbers(jnp.asarray(table, dtype)[la.unpack_numbers(number)])
 
     damping, plain_steps, max_steps, ridge, tail = look_up(np.array(rows))
-    care, power, uneven = jnp.split(look_up(np.exp(noise)), [game.players, 2 * game.players])
-    ridge = ridge * jnp.squeeze(jnp.swapaxes(jnp.sqrt(uneven), 0, la.row), 0)
+    care, power, uneven = jnp.split(look_up(noise), [game.players, 2 * game.players])
+    care, power, uneven = jnp.exp(care), jnp.exp(power), la.join_rows(uneven)
     effort = Effort(number.ravel()[0] != QUICK, damping, plain_steps.astype(jnp.int32), max_steps.astype(jnp.int32))
     fair = fair_power(game)
-    return Team(care / fair, power * fair, ridge, tail), effort
+    return Team(care / fair, power * fair, ridge * jnp.exp(uneven / 2), tail, uneven / (4 * n) ** 0.5), effort

@@ -106,7 +106,9 @@ def _random_gains(game: Game, key: PRNGKeyArray, count: int) -> Array:
     def draw(key: PRNGKeyArray) -> Array:
         noise = jax.random.normal(key, (2 * game.players + n + m, 1), dtype)
         care, power, ridge, boost = jnp.split(jnp.exp(1.5 * noise), np.cumsum([game.players, game.players, n]))
-        team = Team(care[..., None], power[..., None], 0.1 * ridge, float(jnp.finfo(dtype).eps) ** 0.5)
+        team = Team(
+            care[..., None], power[..., None], 0.1 * ridge, float(jnp.finfo(dtype).eps) ** 0.5, jnp.log(ridge) / n
+        )
         return boost * team_start(dataclasses.replace(game, B=game.B * boost.T), team).K
 
     return jax.vmap(draw)(jax.random.split(key, count))

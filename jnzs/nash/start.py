@@ -19,6 +19,7 @@ class Team(NamedTuple):
     power: Array
     ridge: Array  # A number or a column, relative to the size of the problem.
     tail: ArrayLike  # How closely to solve the team's Riccati equation; see `solve_riccati`.
+    tilt: Array | None = None  # A column v that adds vv' to the state weight, to couple states that the game does not.
 
 
 class Start(NamedTuple):
@@ -55,6 +56,8 @@ def team_start(game: Game, team: Team, active: ArrayLike = True) -> Start:
     rate = hamiltonian_rate(la, game.A - eye if game.discrete else game.A, S, Q)
     size = la.norm(Q) + team.ridge * jnp.where(rate > 0, rate, 1)
     Q = Q + jnp.maximum(team.ridge * size, eps * rate) * eye
+    if team.tilt is not None:
+        Q = Q + la.norm(Q) * team.tilt * la.t(team.tilt)
     P, _ = solve_riccati(la, game.A, S, Q, game.discrete, team.tail, active)
     K = la.mm(steer, P)
     if game.discrete:
