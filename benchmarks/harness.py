@@ -32,12 +32,19 @@ class Timing(NamedTuple):
 
 def timed(call: Callable[[], Any], repeats: int = 3) -> Timing:
     """The median time of `repeats` calls, after one call to warm up."""
-    times = []
+    return timed_in_turn([call], repeats)[0]
+
+
+def timed_in_turn(calls: list[Callable[[], Any]], repeats: int) -> list[Timing]:
+    """As `timed`, but the calls take turns, so that a drift in the machine's speed leaves their ratios alone."""
+    times: list[list[float]] = [[] for _ in calls]
+    results: list[Any] = [None] * len(calls)
     for _ in range(repeats + 1):
-        start = time.perf_counter()
-        result = jax.block_until_ready(call())
-        times.append(time.perf_counter() - start)
-    return Timing(statistics.median(times[1:] or times), times[0], result)
+        for k, call in enumerate(calls):
+            start = time.perf_counter()
+            results[k] = jax.block_until_ready(call())
+            times[k].append(time.perf_counter() - start)
+    return [Timing(statistics.median(t[1:] or t), t[0], result) for t, result in zip(times, results, strict=True)]
 
 
 def cores() -> int:

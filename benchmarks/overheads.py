@@ -10,7 +10,7 @@ import numpy as np
 import jnzs
 from benchmarks import baselines
 from benchmarks.contest import COUNTS, SHAPES, draw
-from benchmarks.harness import Row, peak_megabytes, timed
+from benchmarks.harness import Row, peak_megabytes, timed, timed_in_turn
 
 
 @jax.jit
@@ -53,10 +53,9 @@ def run(quick: bool) -> list[Row]:
     for shape, count in list(zip(SHAPES, COUNTS, strict=True))[: 1 if quick else 3]:
         (model, costs), (n, players, m) = draw(count, *shape), shape
         case, games = f"{count} games, {n} states", baselines.plain_games(model, costs, 10)
-        solve = timed(functools.partial(jnzs.solve_batch, model, costs), 9)
-        gradient = timed(functools.partial(loss_and_gradient, model, costs), 9)
         columns = 3 * (n + players * m)
-        data = timed(functools.partial(jnzs.solve_batch, exact_data(model, columns), costs), 9)
+        calls = (jnzs.solve_batch, model), (loss_and_gradient, model), (jnzs.solve_batch, exact_data(model, columns))
+        solve, gradient, data = timed_in_turn([functools.partial(call, system, costs) for call, system in calls], 9)
         loop = timed(lambda games=games: list(map(baselines.scipy_loop, games)), 1).seconds / len(games)  # type: ignore[misc]
         slow, note = differences(games[0], gradient.result[1][0], loop)
         rate = useful_flops(n, players, float(solve.result.steps.mean())) * count / solve.seconds
