@@ -110,7 +110,7 @@ def pydiffgame(game: Plain) -> np.ndarray | None:
     objectives = [Objective(Q=Q, R=game.R[i, i]) for i, Q in enumerate(game.Q)]
     try:
         with warnings.catch_warnings(action="ignore"):
-            return np.array(ContinuousPyDiffGame(game.A, objectives, Bs=list(game.B), epsilon_P=1e-9).solve().P)
+            return np.array(ContinuousPyDiffGame(game.A, objectives, Bs=list(game.B)).solve().P)
     except (RuntimeError, ValueError):
         return None
 

@@ -29,7 +29,7 @@ def jnzs_row(
     case: str, model: Any, costs: jnzs.Costs, method: str = "jnzs", solve: Callable[..., Any] = jnzs.solve_batch
 ) -> Row:
     count = len(model.A)
-    timing = timed(lambda: solve(model, costs), 3 if count > 10**5 or model.states > 100 else 7)
+    timing = timed(lambda: solve(model, costs), 1 if count > 10**5 else 3 if model.states > 100 else 7)
     games, solutions = plain_games(model, costs, 200), timing.result
     P, K = (np.stack([x[:200] for x in part], 1) for part in (solutions.P, solutions.K))
     checked = accuracy([residual(game, P[k], K[k] if model.dt else None) for k, game in enumerate(games)])

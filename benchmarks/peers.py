@@ -24,6 +24,8 @@ def run(quick: bool) -> list[Row]:
             if importlib.util.find_spec(package) is None:
                 rows.append(Row(case, method, np.nan, "s/game", "not installed"))
             else:
-                rows.append(loop_row(case, method, solve, plain_games(problem[0], problem[1], 10 if quick else 100)))
+                games = plain_games(problem[0], problem[1], 12 if quick or package == "PyDiffGame" else 100)
+                importlib.import_module(package)  # Ahead of the clock, which runs once: a failure can take seconds.
+                rows.append(loop_row(case, method, solve, games, 0))
             rows.append(jnzs_row(case, *problem))
     return rows
