@@ -47,6 +47,8 @@ def test_games_that_defeat_the_plain_iteration_are_rescued_and_every_success_is_
     plain = jnzs.solve_batch(batch.model, batch.costs, jnzs.LyapunovIteration())
     assert set(np.flatnonzero(plain.success)) <= set(solved)
     assert plain.success.sum() + 5 <= len(solved)
+    # Every state is weighed, so gains that run off to infinity must not pass for a marginal solution.
+    assert set(solutions.result.counts()) == {Status.SUCCESS, Status.NOT_FOUND}
     gaps = jnzs.nash_gap(batch.model, batch.costs, solutions.K)
     assert (gaps / solutions.cost())[solved].max() < 1e-10
 

@@ -5,7 +5,7 @@
 | QUICK   | the team's gains                                | shallow         | mixed                        |
 | CAREFUL | where QUICK stopped if it came close, or anew   | exact           | mixed                        |
 | DAMPED  | the gains of a team with a definite weight      | exact           | halved, and mixed later on   |
-| beyond  | the gains of teams with pseudo-random weights   | exact           | halved or whole, and mixed   |
+| beyond  | the gains of teams with pseudo-random weights   | exact           | mostly damped, and mixed     |
 """
 
 import jax.numpy as jnp
@@ -25,6 +25,8 @@ QUICK, CAREFUL, DAMPED, FIRST_RESTART = range(4)
 
 # How good an outcome is. The best one stands, and among equals the earliest.
 FINAL, ROUGH, SETTLED, LOST, UNTRIED = range(5)
+
+_RUNAWAY = 1e3  # The growth of the gains, from their start, beyond which a failed attempt says nothing of the game.
 
 
 def attempt(
@@ -70,12 +72,14 @@ def attempt(
             (lost, Status.MARGINAL),
         ]
     proven = first_failure(*proofs)
+    # As gains grow without bound the relative residual may tend to zero, though no solution lies that way.
+    runaway = ~given & (la.norm(verdict.K) > _RUNAWAY * la.norm(K))
     code = first_failure(
         (proven != 0, proven),
         (no_start, Status.INACCURATE),
         # DIVERGED marks a quick attempt that is not worth resuming: it gave up, or reached unstable gains.
         (quick & ~solved & ((verdict.code == Status.MARGINAL) | (end.steps < effort.max_steps)), Status.DIVERGED),
-        ((quick | end.unstable_start) & ~solved, Status.NOT_FOUND),
+        ((quick | runaway | end.unstable_start) & ~solved, Status.NOT_FOUND),
         (True, verdict.code),
     )
     rough = quick & (~verdict.accurate | (verdict.residual > 10 * aim))
@@ -112,7 +116,9 @@ def _settings(game: Game, number: Array, restarts: int, given: bool) -> tuple[Te
         # Seeded per attempt, so that more restarts extend the same sequence. This generator's stream is frozen.
         random = np.random.RandomState(k)
         noise[FIRST_RESTART + k] = random.standard_normal(noise.shape[1]) * (2, 4)[k // 2 % 2]
-        rows.append(((0.5, 1)[k % 2], 1, 100, 10 ** random.uniform(-4, 0), slight))
+        # Where the first starts fail, one long damped wander finds more equilibria than many short ones.
+        share, steps = ((0.5, 1)[k % 2], 100) if k < 4 else ((0.5, 0.25)[k % 2], 300 if k < 16 else 400)
+        rows.append((share, 1, steps, 10 ** random.uniform(-4, 0), slight))
 
     def look_up(table: np.ndarray) -> Array:
         return la.pack_numbers(jnp.asarray(table, dtype)[la.unpack_numbers(number)])
