@@ -152,13 +152,20 @@ def tune(
             losses.append(float(point.loss))
             backoffs.append(halvings)
             bar.set_postfix(loss=losses[-1], best=min(losses), refresh=False)
-    if backoffs[-3:] == [_MAX_HALVINGS] * 3:
+    if _is_stuck(backoffs):
         warnings.warn(
             "Tuning is stuck where this branch of equilibria ends or the loss stops being finite. The best costs so "
-            "far are returned. Start on another branch with K0 (see jnzs.equilibria), or add a penalty to the loss.",
+            "far are returned. Lower the learning rate, free fewer weights, start on another branch with K0 (see "
+            "jnzs.equilibria), or add a penalty to the loss.",
             stacklevel=2,
         )
     return Tuned(best.costs, best.solution, jnp.asarray(losses, best.loss.dtype), jnp.asarray(backoffs, jnp.int32))
+
+
+def _is_stuck(backoffs: list[int]) -> bool:
+    """Whether the last steps were refused, or most later ones cut to a sliver: a decaying rate hides the former."""
+    later = np.array(backoffs[len(backoffs) // 2 :])
+    return backoffs[-3:] == [_MAX_HALVINGS] * 3 or bool(np.sum(later >= _MAX_HALVINGS // 2) > max(2, len(later) / 2))
 
 
 def _start(system: System, costs: Costs, K0: Any, shape: tuple[int, ...]) -> tuple[Model, Solution]:
