@@ -10,9 +10,9 @@ from tests.reference import Plain, batch_of, case_game, error, random_game, read
 COUNT = 100  # As in test_batch, so that the two share a compilation.
 
 
-def solve_all(games):
+def solve_all(games, solver=None):
     batch = batch_of(games)
-    return jnzs.solve_batch(batch.model, batch.costs)
+    return jnzs.solve_batch(batch.model, batch.costs, solver)
 
 
 def gains(solutions):
@@ -56,8 +56,9 @@ def test_games_that_defeat_the_plain_iteration_are_rescued_and_every_success_is_
 def test_the_answer_does_not_depend_on_units(rng):
     games = [spiteful(rng) for _ in range(COUNT // 2)] + [random_game(rng) for _ in range(COUNT // 2)]
     state, inputs = 10 ** rng.uniform(-5, 5, 4), 10 ** rng.uniform(-4, 4, 2)
-    original = solve_all(games)
-    other = solve_all([transformed(game, np.diag(state), 1e-4, (1e7, 1e-6), inputs) for game in games])
+    solver = jnzs.Auto(restarts=4)  # Later restarts wander so long that rounding decides where they end.
+    original = solve_all(games, solver)
+    other = solve_all([transformed(game, np.diag(state), 1e-4, (1e7, 1e-6), inputs) for game in games], solver)
     solved = np.asarray(original.success & other.success)
     assert solved.sum() == original.success.sum() > 90
     back = gains(other) * state * np.repeat(inputs, (1, 2))[:, None]

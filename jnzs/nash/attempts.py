@@ -116,8 +116,9 @@ def _settings(game: Game, number: Array, restarts: int, given: bool) -> tuple[Te
         # Seeded per attempt, so that more restarts extend the same sequence. This generator's stream is frozen.
         random = np.random.RandomState(k)
         noise[FIRST_RESTART + k] = random.standard_normal(noise.shape[1]) * (2, 4)[k // 2 % 2]
-        # Where the first starts fail, one long damped wander finds more equilibria than many short ones.
-        share, steps = ((0.5, 1)[k % 2], 100) if k < 4 else ((0.5, 0.25)[k % 2], 300 if k < 16 else 400)
+        # Where the first starts fail, long damped wanders find more equilibria than short ones. Longer still would
+        # find a few more, but one game without an equilibrium would then hold up a whole batch.
+        share, steps = ((0.5, 1)[k % 2], 100) if k < 4 else ((0.5, 0.25)[k % 2], 200)
         rows.append((share, 1, steps, 10 ** random.uniform(-4, 0), slight))
 
     def look_up(table: np.ndarray) -> Array:

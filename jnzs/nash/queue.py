@@ -38,7 +38,7 @@ def solve_block(games: Game, code: Array, K0: Array | None, tol: float, restarts
     first = QUICK if K0 is None and games.players > 1 else CAREFUL
     attempts = FIRST_RESTART + restarts
     # Restarts run side by side in growing waves, so that a few hard games still fill the lanes.
-    restart_edges = [FIRST_RESTART + 4**k for k in range(1, 16) if 4**k < restarts]
+    restart_edges = [FIRST_RESTART + 4 * 16**k for k in range(8) if 4 * 16**k < restarts]
     edges = np.unique([*range(first, FIRST_RESTART + 1), *restart_edges, attempts]).astype(np.int32)
 
     def work(queue: _Queue) -> _Queue:
