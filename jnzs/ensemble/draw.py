@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jnzs.data.identify import System
+from jnzs.linalg.batching import in_blocks
 from jnzs.linalg.layout import SINGLE
 from jnzs.nash.game import check_problem
 from jnzs.nash.solvers import require_count
@@ -57,17 +58,33 @@ def random_games(
     return draw_games(distribution(states, players, inputs, draw), count, as_key(key), start)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
 def draw_games(draw: Draw, count: int, key: PRNGKeyArray, start: Array) -> tuple[System, Costs]:
-    def game(number: Array) -> tuple[System, Costs]:
-        drawn = draw(jax.random.fold_in(key, number))
+    if isinstance(draw, _Standard):  # Inside one program, each of the N² weights would get a kernel of its own.
+        return draw.assemble(*_draw_stacked(draw, count, key, start))
+    return _draw_any(draw, count, key, start)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _draw_stacked(draw: "_Standard", count: int, key: PRNGKeyArray, start: Array) -> Any:
+    # The loop over two halves keeps XLA from copying the generator into the kernel of each of the N² weights.
+    return in_blocks(jax.vmap(draw.stacked), -(-count // 2))(_keys(count, key, start))
+
+
+def _keys(count: int, key: PRNGKeyArray, start: Array) -> PRNGKeyArray:
+    return jax.vmap(jax.random.fold_in, (None, 0))(key, start.astype(jnp.uint32) + jnp.arange(count, dtype=jnp.uint32))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _draw_any(draw: Draw, count: int, key: PRNGKeyArray, start: Array) -> tuple[System, Costs]:
+    def game(key: PRNGKeyArray) -> tuple[System, Costs]:
+        drawn = draw(key)
         if not (isinstance(drawn, tuple | list) and len(drawn) == 2):
             raise TypeError(f"draw must return the pair (system, costs), not {type(drawn).__name__}.")
         if shape := check_problem(*drawn):
             raise ValueError(f"draw must return one game, but it returned a batch of shape {shape}.")
         return drawn[0], drawn[1]
 
-    return jax.vmap(game)(start.astype(jnp.uint32) + jnp.arange(count, dtype=jnp.uint32))
+    return jax.vmap(game)(_keys(count, key, start))
 
 
 def require_room(count: int) -> None:
@@ -109,6 +126,15 @@ class _Standard:
     inputs: tuple[int, ...]
 
     def __call__(self, key: PRNGKeyArray) -> tuple[Model, Costs]:
+        return self.assemble(*self.stacked(key))
+
+    @staticmethod
+    def assemble(A: Array, B: list[Array], Q: Array, R: list[Array]) -> tuple[Model, Costs]:
+        weights, *columns = (jnp.split(tall, len(B), -2) for tall in (Q, *R))
+        return Model(A, B), Costs(weights, list(zip(*columns, strict=True)))
+
+    def stacked(self, key: PRNGKeyArray) -> tuple[Array, list[Array], Array, list[Array]]:
+        """A, the B[i], the Q[i] one below the other, and for each j the R[i][j] likewise."""
         n, players = self.states, len(self.inputs)
         # Stored runs depend on this order. One call for all the numbers is much faster than one per matrix.
         shapes = [(n, n), (n, sum(self.inputs)), (players, n, n), *[(players, m, m) for m in self.inputs]]
@@ -119,9 +145,9 @@ class _Standard:
         for j, factors in enumerate(R):
             own = (np.arange(players) == j)[:, None, None]
             square = _gram(factors)
-            columns.append(jnp.unstack(jnp.where(own, square + jnp.eye(self.inputs[j]), square / 2)))
-        model = Model(A / n**0.5, jnp.split(B, np.cumsum(self.inputs)[:-1], 1))
-        return model, Costs(jnp.unstack(_gram(Q) + 0.1 * jnp.eye(n)), list(zip(*columns, strict=True)))
+            columns.append(jnp.where(own, square + jnp.eye(self.inputs[j]), square / 2).reshape(-1, self.inputs[j]))
+        weights = (_gram(Q) + 0.1 * jnp.eye(n)).reshape(-1, n)
+        return A / n**0.5, jnp.split(B, np.cumsum(self.inputs)[:-1], 1), weights, columns
 
 
 def _gram(G: Array) -> Array:
