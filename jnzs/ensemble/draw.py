@@ -58,7 +58,7 @@ def random_games(
     return draw_games(distribution(states, players, inputs, draw), count, as_key(key), start)
 
 
-def draw_games(draw: Draw, count: int, key: PRNGKeyArray, start: Array) -> tuple[System, Costs]:
+def draw_games(draw: Draw, count: int, key: PRNGKeyArray, start: Array | np.uint32) -> tuple[System, Costs]:
     if isinstance(draw, _Standard):  # Inside one program, each of the N² weights would get a kernel of its own.
         return draw.assemble(*_draw_stacked(draw, count, key, start))
     return _draw_any(draw, count, key, start)
