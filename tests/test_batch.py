@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -87,6 +88,21 @@ def test_the_working_set_does_not_grow_with_the_batch(games):
         return solve.lower(*shapes).compile().memory_analysis().temp_size_in_bytes
 
     assert working_set(10**7) < 10**8  # The games themselves take 5.6e9 bytes.
+
+
+def test_no_batch_reaches_lapack(rng):
+    # A stack of players is a batch too, and one on every device hangs jaxlib 0.10 now and then.
+    game = random_game(rng, n=17)
+
+    def loss(A, key):
+        model = jnzs.Model(A, game.B)
+        noise = jnzs.Noise(W=np.eye(17))
+        return jnzs.simulate(model, jnzs.solve(model, game.costs), np.arange(4.0), noise=noise, key=key).cost[0]
+
+    plants, keys = np.stack([game.A, game.A / 2]), jax.random.split(jax.random.key(0))
+    text = jax.jit(jax.vmap(jax.grad(loss))).lower(plants, keys).as_text()
+    operands = re.findall(r"@lapack_.* : \(tensor<([\dx]+)f64>", text)
+    assert set(operands) == {"17x17x"}
 
 
 @pytest.mark.newer

@@ -6,7 +6,7 @@ import scipy.linalg
 from jax.test_util import check_grads
 
 from jnzs.linalg.batching import in_blocks, merge_vmap
-from jnzs.linalg.inverse import inverse, is_definite
+from jnzs.linalg.inverse import cholesky, inverse, is_definite
 from jnzs.linalg.krylov import minimise_residual
 from jnzs.linalg.lanes import lane_product
 from jnzs.linalg.layout import Layout
@@ -48,6 +48,13 @@ def test_lyapunov_and_riccati_match_scipy(rng, la, discrete):
 def test_definiteness_ignores_diagonal_scaling_but_not_rounding(la):
     matrices = np.array([[[1e-20, 0.5], [0.5, 1e20]], [[1, 1], [1, 1 + 4e-16]], [[1, 2], [2, 1]], [[0, 0], [0, 1]]])
     assert run(la, is_definite, matrices).ravel().tolist() == [True, False, False, False]
+
+
+def test_cholesky_of_a_stack_and_its_derivatives(rng):
+    roots = rng.normal(size=(2, 3, 4, 6))
+    factors = jax.jit(jax.vmap(lambda root: cholesky(root @ root.mT)))
+    np.testing.assert_allclose(factors(roots), np.linalg.cholesky(roots @ roots.mT), rtol=1e-10)
+    check_grads(factors, (roots,), 2, eps=1e-6)
 
 
 @each_layout

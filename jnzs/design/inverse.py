@@ -152,7 +152,6 @@ def _fit(
             L = semidefinite_least_squares(own, jnp.sum(own * floor, (1, 2)), pattern, active & (code == 0))
             return SINGLE.sym(L @ L.T) * mask + floor
 
-        # One player after another: batched LAPACK calls can deadlock.
         return jax.lax.map(one, (rows, real, owned, used, active))
 
     def errors(X: Array) -> Array:

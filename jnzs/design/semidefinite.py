@@ -1,11 +1,15 @@
 """Linear least squares over the positive semidefinite matrices, by a barrier method."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
+
+from jnzs.linalg.inverse import cholesky
+from jnzs.linalg.lapack import singly
 
 _MAX_STEPS = 500
 _SHRINK = 0.03  # The factor on μ each time the iterate is near the central path.
@@ -47,11 +51,12 @@ def semidefinite_least_squares(
         # In the coordinates X = L (I + D) L', the barrier's Hessian is the identity.
         local, cost = pack(L.T @ G @ L), pack(L.T @ L)
         residual, slope = offset + local @ pack(eye), cost - pack(eye)
-        V, s, Ut = jnp.linalg.svd(local.T, full_matrices=False)
+        V, s, Ut = singly(functools.partial(jnp.linalg.svd, full_matrices=False), local.T)
         move = -slope - V @ (s / (s * s + mu) * (Ut @ residual - s * (slope @ V)))
         D, change = unpack(move), local @ move
-        length = _line_search(jnp.linalg.eigvalsh(D), residual @ change / mu + cost @ move, change @ change / mu)
-        after = L @ jnp.linalg.cholesky(eye + length * D)
+        eigenvalues = singly(jnp.linalg.eigvalsh, D)
+        length = _line_search(eigenvalues, residual @ change / mu + cost @ move, change @ change / mu)
+        after = L @ cholesky(eye + length * D)
 
         misfit, noise = jnp.linalg.norm(residual), eps * (jnp.linalg.norm(offset) + s[0])
         better = misfit + noise < state.least

@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from jnzs.dynamics.transition import Loop
 from jnzs.linalg import march
-from jnzs.linalg.inverse import inverse, is_definite
+from jnzs.linalg.inverse import cholesky, inverse, is_definite
 from jnzs.linalg.layout import SINGLE
 from jnzs.linalg.lyapunov import solve_lyapunov
 from jnzs.nash.equations import stage_weight
@@ -100,7 +100,7 @@ class Scheme(eqx.Module):
         self.plant = Controlled.of(model, costs, K)
         self.noise = jax.tree.map(lambda x: SINGLE.sym(x) if x.ndim == 2 else x, noise)
         self.pushes = self.plant.game.B @ (self.plant.game.owns * self.plant.K)
-        self.whiten = inverse(SINGLE, jnp.linalg.cholesky(stack_intensities(noise.V)))
+        self.whiten = inverse(SINGLE, cholesky(stack_intensities(noise.V)))
         self.sensors = self.whiten @ stack_outputs(model.C)
         coupling = jax.lax.stop_gradient(jnp.abs(model.A) + jnp.abs(self.pushes).sum(0))
         rate = march.fastest_rate(coupling)

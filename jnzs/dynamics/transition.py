@@ -9,6 +9,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike
 
 from jnzs.linalg import march
+from jnzs.linalg.inverse import cholesky
 from jnzs.linalg.layout import SINGLE
 
 _DOUBLINGS = 64
@@ -123,8 +124,8 @@ def square_root(covariance: Array) -> Array:
     correlation = jnp.where(varies & varies[:, None], covariance / size / size[:, None], eye)
     fixed = jax.lax.stop_gradient(correlation)
     lift = jax.lax.while_loop(
-        lambda lift: (lift < 1) & jnp.isnan(jnp.linalg.cholesky(fixed + lift / 2 * eye)).any(),
+        lambda lift: (lift < 1) & jnp.isnan(cholesky(fixed + lift / 2 * eye)).any(),
         lambda lift: 32 * lift,
         jnp.asarray(50 * eps, eye.dtype),
     )
-    return jnp.where(varies, size, 0)[:, None] * jnp.linalg.cholesky(correlation + lift * eye)
+    return jnp.where(varies, size, 0)[:, None] * cholesky(correlation + lift * eye)

@@ -25,8 +25,6 @@ def measure(system: System, costs: Costs, solver: Auto, solutions: bool) -> dict
     here = jax.local_devices()[:1]  # One device keeps the solver from sharing out the batch again.
     nash = solve_batch(system, costs, solver, devices=here)
     model, K, P = as_model(system)[0], join(nash.K, -2), jnp.stack(nash.P, 1)
-    # The barrier keeps the two solves in sequence: batched LAPACK calls that run side by side can deadlock.
-    model, costs, K = jax.lax.optimization_barrier((model, costs, K))
     team, games = solve_pooled(model, costs, jnp.ones(costs.players, K.dtype), Auto(solver.tol), here)
     total, least = (sum(jnp.trace(p, axis1=-2, axis2=-1) for p in solution.P) for solution in (nash, team))
     la, lanes = plan(games.states, len(K))

@@ -12,6 +12,7 @@ from jnzs.data.diagnose import Diagnosis, diagnose
 from jnzs.data.identify import column_weights, identify
 from jnzs.data.matrices import Data, Evidence, Facts
 from jnzs.linalg.inverse import inverse
+from jnzs.linalg.lapack import singly
 from jnzs.linalg.layout import SINGLE
 from jnzs.nash.game import as_gains, check_problem, split_gains
 from jnzs.nash.solve import solve
@@ -113,9 +114,8 @@ def _propagate(data: Data, model: Model, gains: tuple[Array, ...], slopes: Array
     n, evidence, plant = data.states, data.evidence, jnp.concatenate([model.A, *model.B], 1)
     z = jnp.concatenate([data.x, *data.u]).astype(plant.dtype)
     weights = column_weights(SINGLE, z) if evidence is None else jnp.ones_like(z[:1])
-    basis, triangle = jnp.linalg.qr((z * weights).T)
+    basis, influence = singly(_factorise, z * weights)
     spare = evidence is not None or z.shape[1] > len(z)
-    influence = jax.scipy.linalg.solve_triangular(triangle, basis.T) if z.shape[1] >= len(z) else jnp.zeros_like(z)
 
     if evidence is None:
         drift = plant if data.dt is None else plant - jnp.eye(n, len(z), dtype=plant.dtype)
@@ -130,6 +130,12 @@ def _propagate(data: Data, model: Model, gains: tuple[Array, ...], slopes: Array
     sizes = jnp.array([[jnp.linalg.norm(x) for x in pair] for pair in zip(K, gains, strict=True)])
     relative = jnp.where(sizes[:, 0] > 0, sizes[:, 0] / sizes[:, 1], 0).max()
     return GainErrors(K, relative, diagnose(data), solved)
+
+
+def _factorise(z: Array) -> tuple[Array, Array]:
+    """An orthonormal basis of the rows of z, as columns, and (zz')⁻¹z, which is zero if z has too few columns."""
+    basis, triangle = jnp.linalg.qr(z.T)
+    return basis, jax.scipy.linalg.solve_triangular(triangle, basis.T) if z.shape[1] >= len(z) else jnp.zeros_like(z)
 
 
 def _log_variance(evidence: Evidence, slopes: Array, influence: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Matrix inverses in any layout."""
+"""Matrix inverses in any layout, and Cholesky factors."""
 
 import functools
 
@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jnzs.linalg.layout import Layout
+from jnzs.linalg.lapack import singly
+from jnzs.linalg.layout import SINGLE, Layout
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def inverse(la: Layout, matrix: Array) -> Array:
     """The inverse. Small matrices get no pivoting, so check the result unless `matrix` is definite."""
-    return jnp.linalg.inv(matrix) if _use_library(la, matrix) else _eliminate(la, matrix)[0]
+    return singly(jnp.linalg.inv, matrix) if _use_library(la, matrix) else _eliminate(la, matrix)[0]
 
 
 @inverse.defjvp
@@ -21,9 +22,23 @@ def _inverse_jvp(la: Layout, primals: tuple[Array], tangents: tuple[Array]) -> t
     return result, -la.mm(result, la.mm(tangents[0], result))
 
 
+@jax.custom_jvp
+def cholesky(matrix: Array) -> Array:
+    """The lower triangular L with LL' = matrix, which is NaN unless `matrix` is positive definite."""
+    return singly(jnp.linalg.cholesky, matrix)
+
+
+@cholesky.defjvp
+def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    factor = cholesky(*primals)
+    # X = L⁻¹ dL is lower triangular, and X + X' is the whitened change of the matrix.
+    whitened = SINGLE.congruence(SINGLE.sym(tangents[0]), inverse(SINGLE, factor).mT)
+    return factor, SINGLE.mm(factor, jnp.tril(whitened) - SINGLE.eye(factor) * whitened / 2)
+
+
 def is_definite(la: Layout, matrix: Array) -> Array:
     """Whether a symmetric matrix is positive definite by more than rounding, whatever its diagonal scaling."""
-    pivots = la.diagonal(jnp.linalg.cholesky(matrix)) ** 2 if _use_library(la, matrix) else _eliminate(la, matrix)[1]
+    pivots = la.diagonal(cholesky(matrix)) ** 2 if _use_library(la, matrix) else _eliminate(la, matrix)[1]
     floor = 4 * matrix.shape[la.row] * jnp.finfo(matrix.dtype).eps * jnp.abs(la.diagonal(matrix))
     return la.all(pivots > floor)
 

@@ -23,7 +23,7 @@ class Layout:
     | "first" | (*stack, lanes, rows, cols) | many large problems, on a GPU  |
 
     A number per problem is a 1×1 matrix, so that it broadcasts in every layout. `library` allows LAPACK or
-    cuSOLVER. Leave it off on CPU wherever a batch might form: two batched LAPACK calls can deadlock jaxlib 0.10.
+    cuSOLVER.
     """
 
     lanes: Literal["first", "last"] | None = None
