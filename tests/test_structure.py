@@ -4,11 +4,13 @@ from pathlib import Path
 import jnzs
 
 LAYERS = [
-    {"linalg"},
+    {"numerics"},
     {"problem"},
     {"data"},
+    {"game"},
     {"nash"},
-    {"design", "dynamics", "ensemble", "inference"},
+    {"cooperative", "finite_horizon"},
+    {"cost_design", "ensemble", "observers", "simulation", "uncertainty"},
     {"cli", "files", "plot"},
 ]
 

@@ -10,15 +10,15 @@ import numpy as np
 
 from jnzs.cli.options import value
 from jnzs.cli.report import remember_samples
-from jnzs.data.identify import System, as_model
+from jnzs.cooperative.solve import solve_cooperative
 from jnzs.data.matrices import Data
-from jnzs.design.cooperative import solve_cooperative
+from jnzs.data.plant import System, as_model
 from jnzs.files.games import GameFile, load_changed
 from jnzs.files.header import channel_names, state_names
 from jnzs.files.logs import Log, read_log
 from jnzs.files.solutions import load_solution
-from jnzs.nash.finite import FiniteSolution, solve_finite
-from jnzs.nash.paper import DataIteration, LyapunovIteration
+from jnzs.finite_horizon.solve import FiniteSolution, solve_finite
+from jnzs.nash.lyapunov_iteration import DataIteration, LyapunovIteration
 from jnzs.nash.solve import solve
 from jnzs.nash.solvers import Auto, Solver
 from jnzs.problem.solution import Solution

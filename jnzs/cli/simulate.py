@@ -27,14 +27,14 @@ from jnzs.cli.problem import (
     times,
 )
 from jnzs.cli.report import PICTURES, picture, reporting, require_suffix
-from jnzs.dynamics.observers import design_observers
-from jnzs.dynamics.simulate import Path as Run
-from jnzs.dynamics.simulate import simulate as run_plant
 from jnzs.files.output import atomic, check_outputs, write_csv
 from jnzs.files.solutions import load_solution
-from jnzs.nash.finite import FiniteSolution
-from jnzs.nash.game import check_problem
+from jnzs.finite_horizon.solve import FiniteSolution
+from jnzs.game.stacked import check_problem
+from jnzs.observers.design import design_observers
 from jnzs.problem.solution import Solution
+from jnzs.simulation.simulate import Path as Run
+from jnzs.simulation.simulate import simulate as run_plant
 
 _NOISE_KEYS = {"process_noise": "W", "sensor_noise": "V", "covariance": "covariance"}
 _SOLVING = (*SOLVER_OPTIONS, "k0", "discount", "cross", "input_cross", "horizon", "terminal", "cooperative", "weights")

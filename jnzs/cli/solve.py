@@ -35,17 +35,17 @@ from jnzs.cli.report import (
     summary,
     warnings_so_far,
 )
+from jnzs.cooperative.pareto import pareto_front, price_of_anarchy
 from jnzs.data.diagnose import diagnose
 from jnzs.data.matrices import Data
-from jnzs.design.pareto import pareto_front, price_of_anarchy
 from jnzs.files.output import atomic, check_outputs, write_csv
 from jnzs.files.records import Record
 from jnzs.files.solutions import SUFFIXES, Saved, as_record, write_record
-from jnzs.inference.errors import gain_errors
+from jnzs.finite_horizon.solve import FiniteSolution
 from jnzs.nash.equilibria import Equilibria, equilibria
-from jnzs.nash.finite import FiniteSolution
 from jnzs.problem.solution import Solution
 from jnzs.problem.status import SolveError, Status
+from jnzs.uncertainty.errors import gain_errors
 
 
 @click.command()

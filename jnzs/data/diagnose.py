@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jnzs.data.identify import identify
 from jnzs.data.matrices import Data, Facts
-from jnzs.data.symptoms import ADVICE, Symptom
+from jnzs.data.plant import identify
+from jnzs.data.sampled.symptoms import ADVICE, Symptom
 from jnzs.problem.arrays import is_traced
 from jnzs.problem.status import Status
 

@@ -87,7 +87,7 @@ class Data(eqx.Module):
         For several runs, pass a list with one entry per run as each of `t`, `x`, `u` and `y`. A log that does not look
         linear, or that cannot support gains, draws a warning; `jnzs.diagnose` gives the full report.
         """
-        from jnzs.data.samples import from_samples  # That module builds on this one.
+        from jnzs.data.sampled.samples import from_samples  # That module builds on this one.
 
         return from_samples(t, x, u, y, hold, discrete)
 
@@ -97,7 +97,7 @@ class Data(eqx.Module):
 
         Logs are weighted by their noise. Plain data matrices are put side by side.
         """
-        from jnzs.data.samples import pool
+        from jnzs.data.sampled.samples import pool
 
         return pool(parts)
 

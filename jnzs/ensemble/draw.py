@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jnzs.data.identify import System
-from jnzs.linalg.batching import in_blocks
-from jnzs.linalg.layout import SINGLE
-from jnzs.nash.game import check_problem
+from jnzs.data.plant import System
+from jnzs.game.stacked import check_problem
 from jnzs.nash.solvers import require_count
+from jnzs.numerics.batching import in_blocks
+from jnzs.numerics.layout import SINGLE
 from jnzs.problem.arrays import is_traced
 from jnzs.problem.costs import Costs
 from jnzs.problem.model import Model

@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jnzs.data.identify import System, as_model
-from jnzs.design.cooperative import solve_pooled
-from jnzs.linalg.batching import in_blocks
-from jnzs.linalg.layout import Layout, plan
-from jnzs.linalg.lyapunov import full_depth
-from jnzs.nash.equations import closed_loop
-from jnzs.nash.game import Game, join
+from jnzs.cooperative.solve import solve_pooled
+from jnzs.data.plant import System, as_model
+from jnzs.game.equations import closed_loop
+from jnzs.game.stacked import Game, join
 from jnzs.nash.solve import solve_batch
 from jnzs.nash.solvers import Auto
+from jnzs.numerics.batching import in_blocks
+from jnzs.numerics.layout import Layout, plan
+from jnzs.numerics.lyapunov import full_depth
 from jnzs.problem.costs import Costs
 
 _TAYLOR_TERMS = 10

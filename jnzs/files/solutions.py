@@ -14,8 +14,8 @@ from jaxtyping import Array
 from jnzs.files.output import atomic
 from jnzs.files.records import Record, read_record
 from jnzs.files.text import FilePath, naming, require_size, shown
+from jnzs.finite_horizon.solve import FiniteSolution
 from jnzs.nash.equilibria import Equilibria
-from jnzs.nash.finite import FiniteSolution
 from jnzs.problem.arrays import as_array, as_sample_time, is_traced, named
 from jnzs.problem.costs import Costs
 from jnzs.problem.model import Model

@@ -11,14 +11,14 @@ import jaxlib
 import numpy as np
 from jaxtyping import Array
 
-from jnzs.data.identify import Blur
 from jnzs.data.matrices import Data
-from jnzs.linalg.batching import flatten_batch, in_blocks, merge_vmap, on_devices, unshared
-from jnzs.nash.certify import default_tolerance
+from jnzs.data.plant import Blur
+from jnzs.game.stacked import join, split_gains, stack_game
+from jnzs.nash.certificate import default_tolerance
 from jnzs.nash.derivative import tangents
-from jnzs.nash.game import join, split_gains, stack_game
 from jnzs.nash.outcome import Outcome
 from jnzs.nash.solvers import Auto, Block, Solver
+from jnzs.numerics.batching import flatten_batch, in_blocks, merge_vmap, on_devices, unshared
 from jnzs.problem.costs import Costs
 from jnzs.problem.model import Model
 from jnzs.problem.status import Result, Status, raise_on_status

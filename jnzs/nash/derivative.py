@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jnzs.linalg.layout import Layout, plan
-from jnzs.nash.equations import gain_map, terms
-from jnzs.nash.game import Game
+from jnzs.game.equations import gain_map, terms
+from jnzs.game.stacked import Game
 from jnzs.nash.jacobian import jacobian_solver
 from jnzs.nash.outcome import Outcome
+from jnzs.numerics.layout import Layout, plan
 from jnzs.problem.status import raise_if
 
 SINGULAR = (

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jnzs.data.identify import System, as_model
-from jnzs.nash.certify import default_tolerance
-from jnzs.nash.explain import explain
-from jnzs.nash.game import Game, check_problem, split_gains, stack_game
-from jnzs.nash.prepare import normalise
+from jnzs.data.plant import System, as_model
+from jnzs.game.explain import explain
+from jnzs.game.prepare import normalise
+from jnzs.game.stacked import Game, check_problem, split_gains, stack_game
+from jnzs.nash.certificate import default_tolerance
 from jnzs.nash.scalar import can_enumerate, scalar_candidates
 from jnzs.nash.solve import solve, solve_batch
 from jnzs.nash.solvers import Auto, require_count

@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jnzs.data.identify import System, as_model
-from jnzs.linalg.batching import batch_length, flatten_batch, unshared
-from jnzs.linalg.layout import SINGLE
-from jnzs.linalg.lyapunov import lyapunov
-from jnzs.nash.certify import default_aim
-from jnzs.nash.equations import closed_loop, curvature, own_blocks, own_weights, stage_weight
-from jnzs.nash.game import Game, as_gains, check_problem, join, stack_game
-from jnzs.nash.prepare import validate
+from jnzs.data.plant import System, as_model
+from jnzs.game.equations import closed_loop, curvature, own_blocks, own_weights, stage_weight
+from jnzs.game.prepare import validate
+from jnzs.game.stacked import Game, as_gains, check_problem, join, stack_game
+from jnzs.nash.certificate import default_aim
 from jnzs.nash.solve import solve
+from jnzs.numerics.batching import batch_length, flatten_batch, unshared
+from jnzs.numerics.layout import SINGLE
+from jnzs.numerics.lyapunov import lyapunov
 from jnzs.problem.arrays import common_batch_shape, matrix_batch_shape, named
 from jnzs.problem.costs import Costs
 from jnzs.problem.model import Model

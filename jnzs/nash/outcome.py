@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jnzs.linalg.layout import Layout
-from jnzs.nash.game import Units
+from jnzs.game.stacked import Units
+from jnzs.numerics.layout import Layout
 from jnzs.problem.status import Status
 
 

@@ -3,8 +3,8 @@
 import jax
 import numpy as np
 
-from jnzs.linalg.homotopy import all_roots
-from jnzs.nash.game import Game
+from jnzs.game.stacked import Game
+from jnzs.numerics.homotopy import all_roots
 
 _MAX_PATHS = 4096
 

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jnzs.data.identify import System, identify
 from jnzs.data.matrices import Data
+from jnzs.data.plant import System, identify
+from jnzs.game.explain import explain
+from jnzs.game.stacked import as_gains, check_problem
 from jnzs.nash.batch import Games, Options, solve_games, solve_one_now
-from jnzs.nash.explain import explain
-from jnzs.nash.game import as_gains, check_problem
 from jnzs.nash.solvers import Solver
 from jnzs.problem.arrays import common_batch_shape, is_traced, matrix_batch_shape, named
 from jnzs.problem.costs import Costs

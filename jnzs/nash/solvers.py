@@ -7,10 +7,10 @@ import equinox as eqx
 import jax
 from jaxtyping import Array
 
-from jnzs.nash.certify import default_tolerance
-from jnzs.nash.game import Game
+from jnzs.game.stacked import Game
+from jnzs.nash.auto.queue import solve_block
+from jnzs.nash.certificate import default_tolerance
 from jnzs.nash.outcome import Outcome
-from jnzs.nash.queue import solve_block
 
 
 class Block(NamedTuple):

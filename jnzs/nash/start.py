@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jnzs.linalg.inverse import inverse
-from jnzs.linalg.riccati import hamiltonian_rate, solve_riccati
-from jnzs.nash.equations import own_inverse
-from jnzs.nash.game import Game
-from jnzs.nash.prepare import authority
+from jnzs.game.equations import own_inverse
+from jnzs.game.prepare import authority
+from jnzs.game.stacked import Game
+from jnzs.numerics.inverse import inverse
+from jnzs.numerics.riccati import hamiltonian_rate, solve_riccati
 
 
 class Team(NamedTuple):

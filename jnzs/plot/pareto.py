@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jnzs.design.pareto import ParetoFront
+from jnzs.cooperative.pareto import ParetoFront
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

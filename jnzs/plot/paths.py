@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jnzs.dynamics.observers import Observers, SteadyObservers, check_single
-from jnzs.dynamics.simulate import Path
+from jnzs.observers.design import Observers, SteadyObservers, check_single
+from jnzs.simulation.simulate import Path
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

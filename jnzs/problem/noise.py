@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jnzs.linalg.inverse import is_definite
-from jnzs.linalg.layout import SINGLE
+from jnzs.numerics.inverse import is_definite
+from jnzs.numerics.layout import SINGLE
 from jnzs.problem.arrays import as_array, as_square, named, per_player, require_shape
 
 

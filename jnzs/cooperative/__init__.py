@@ -1,0 +1,1 @@
+"""Players who minimise a weighted sum of their costs."""

@@ -1,0 +1,1 @@
+"""Choose the players' costs: tune them, or infer them from gains."""

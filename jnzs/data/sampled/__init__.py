@@ -1,0 +1,1 @@
+"""From sampled logs to data matrices."""

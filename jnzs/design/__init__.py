@@ -1,1 +1,0 @@
-"""Design with solutions: cooperation, cost tuning and inverse games."""

@@ -1,0 +1,1 @@
+"""Games that end at a given time."""

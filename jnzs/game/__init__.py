@@ -1,0 +1,1 @@
+"""The stacked game: its equations, scaling and validation."""

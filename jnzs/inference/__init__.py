@@ -1,1 +1,0 @@
-"""How far gains that come from noisy data can be trusted."""

@@ -1,1 +1,0 @@
-"""Matrix kernels that run on any JAX backend. This layer knows nothing of games."""

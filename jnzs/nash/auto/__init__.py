@@ -1,0 +1,1 @@
+"""The default solver: a lean first pass, and rescue strategies for the games that it leaves."""

@@ -1,0 +1,1 @@
+"""Matrix equations, and how a batch is run. Nothing here knows of games."""

@@ -1,0 +1,108 @@
+"""Saved solutions load again whole, and writing loses nothing."""
+
+import csv
+import io
+import json
+import os
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jnzs
+from jnzs.files import output
+from tests.reference import random_game
+
+VERSION_1 = Path(__file__).parents[1] / "fixtures" / "solution-v1.json"
+
+
+def assert_identical(found, expected):
+    assert jax.tree.structure(found) == jax.tree.structure(expected)
+    for one, other in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        np.testing.assert_array_equal(one, other, strict=True)
+
+
+@pytest.fixture(scope="module")
+def solutions():
+    game = random_game(np.random.default_rng(0))
+    plain = jnzs.solve(game.model, game.costs)
+    costs = jnzs.Costs(game.Q, game.R, [[np.ones(4), None], None], 0.5, [[[None, [1, 2]], None], None])
+    history = jax.numpy.array([0.1, np.inf, np.nan])
+    failed = jnzs.solve(game.but(A=game.A * np.nan).model, game.costs, throw=False)
+    batch = jax.tree.map(lambda *leaves: jax.numpy.stack(leaves), plain, failed)
+    stepped = jnzs.Model(game.A, game.B, [np.ones(4), np.eye(4)], dt=0.5)
+    return {
+        "plain": plain,
+        "every field": jnzs.Solution(plain.K, plain.P, plain.result, plain.residual, plain.steps, costs, 0.1, history),
+        "failed": failed,
+        "batch": batch,
+        "single precision": jax.tree.map(lambda x: x.astype("f4") if x.dtype == float else x, plain),
+        "finite": jnzs.solve_finite(stepped, game.costs, [0, 0.5, 2], game.Q),
+    }
+
+
+@pytest.mark.parametrize("suffix", [".json", ".npz"])
+@pytest.mark.parametrize("kind", ["plain", "every field", "failed", "batch", "single precision", "finite"])
+def test_a_solution_loads_again_to_the_last_digit(solutions, tmp_path, kind, suffix):
+    jnzs.save_solution(path := tmp_path / f"solution{suffix}", solutions[kind])
+    assert_identical(jnzs.load_solution(path), solutions[kind])
+    if suffix == ".json":
+        json.loads(path.read_text(), parse_constant=pytest.fail)
+    else:
+        np.testing.assert_array_equal(np.load(path)["K_2"], solutions[kind].K[1])
+
+
+def test_version_1_still_loads():
+    solution = jnzs.load_solution(VERSION_1)
+    # a = 2, b = q = r = 1 for both players: the symmetric equilibrium solves 3p² − 4p − 1 = 0.
+    np.testing.assert_allclose(np.ravel(solution.K), (2 + 7**0.5) / 3, rtol=1e-9)
+    assert solution.success and solution.costs.inputs == (1, 1) and solution.dt is None
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"version": 2}, "version '2'.*Upgrade"),
+        ({"format": None}, "not a solution"),
+        ({"K": [[[1, 2]], [[1]]]}, r"K\[0\] has shape"),
+        ({"K": [[[None]], [[1]]]}, "not a finite number"),
+        ({"K": None}, "damaged"),
+        ({"costs": {}}, "lacks its entry 'Q'"),
+        ({"code": 999}, "status"),
+    ],
+)
+def test_a_damaged_solution_is_refused(tmp_path, change, message):
+    (path := tmp_path / "bad.json").write_text(json.dumps(json.loads(VERSION_1.read_text()) | change))
+    with pytest.raises(ValueError, match=message):
+        jnzs.load_solution(path)
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    (path := tmp_path / "solution.json").write_text("old")
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match=r"No space.*solution.json"):
+        jnzs.save_solution(path, jnzs.load_solution(VERSION_1))
+    assert path.read_text() == "old" and list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs links and permission bits")
+def test_a_write_keeps_links_and_permissions(tmp_path):
+    (target := tmp_path / "target.json").touch(0o600)
+    (link := tmp_path / "link.json").symlink_to(target)
+    jnzs.save_solution(link, jnzs.load_solution(VERSION_1))
+    assert link.is_symlink() and target.stat().st_mode & 0o777 == 0o600 and jnzs.load_solution(target).success
+    with pytest.raises(ValueError, match="also an input"):
+        output.check_outputs([link], [target])
+
+
+def test_text_stays_text_and_numbers_stay_numbers():
+    output.write_csv(file := io.BytesIO(), ["=A1", " +x", "a;=B2"], [["@SUM(1)", -1.5, "-x"]])
+    assert list(csv.reader(file.getvalue().decode().splitlines())) == [
+        ["'=A1", "' +x", "a;=B2"],
+        ["'@SUM(1)", "-1.5", "'-x"],
+    ]
+    assert b'"a;=B2"' in file.getvalue()

@@ -1,0 +1,129 @@
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jnzs
+from jnzs import Status
+from tests.reference import batch_of, error, exact_data, random_game
+
+
+@pytest.fixture(scope="module")
+def games():
+    rng = np.random.default_rng(3)
+    return [random_game(rng) for _ in range(100)]
+
+
+def solve_all(games, **options):
+    batch = batch_of(games)
+    return jnzs.solve_batch(batch.model, batch.costs, **options)
+
+
+def test_a_batch_gives_each_games_own_answer(games):
+    solutions = solve_all(games)
+    assert solutions.success.all()
+    for k in range(0, 100, 7):
+        assert games[k].best_response_error(solutions[k].K) < 1e-8
+        assert error(solutions[k].K, jnzs.solve(games[k].model, games[k].costs).K) < 1e-8
+    with pytest.raises(IndexError):
+        solutions[100]
+
+
+def test_bad_games_and_the_order_change_nothing_for_the_others(games):
+    spoilt = list(games)
+    spoilt[5] = games[5].but(A=np.nan * games[5].A)
+    spoilt[6] = games[6].but(A=np.eye(4), B=[0 * b for b in games[6].B])
+    spoilt[70] = games[70].but(A=-np.eye(4), Q=[-1e3 * q for q in games[70].Q])
+    clean, mixed = solve_all(games), solve_all(spoilt[::-1])[::-1]
+    assert mixed.result.counts() == {
+        Status.SUCCESS: 97,
+        Status.NOT_FINITE: 1,
+        Status.UNSTABILISABLE: 1,
+        Status.NOT_FOUND: 1,
+    }
+    assert "97 solved" in repr(mixed)
+    for a, b in zip((*clean.K, *clean.P, clean.steps), (*mixed.K, *mixed.P, mixed.steps), strict=True):
+        np.testing.assert_array_equal(a[mixed.success], b[mixed.success])
+    with pytest.raises(jnzs.SolveError, match=r"3 of 100 games failed. Game \[5\]"):
+        solve_all(spoilt, throw=True)
+
+
+@pytest.mark.newer
+def test_batch_axes_broadcast_as_nested_vmaps_do(games):
+    plants, weights = batch_of(games[:2]), batch_of(games[:5])
+    grid = jnzs.solve_batch(jax.tree.map(lambda x: x[:, None], plants.model), weights.costs)
+    nested = jax.jit(jax.vmap(jax.vmap(jnzs.solve, (None, 0)), (0, None)))(plants.model, weights.costs)
+    assert grid.K[1].shape == (2, 5, 2, 4)
+    assert error(nested.K, grid.K) < 1e-9
+    assert games[1].but(Q=games[3].Q, R=games[3].R).best_response_error(grid[1, 3].K) < 1e-8
+    np.testing.assert_array_equal(grid[1, 3].costs.Q[0], games[3].Q[0])
+
+
+def test_a_batch_of_experiments_with_a_bad_one(games, rng):
+    experiments = [exact_data(game, rng) for game in games[:9]]
+    experiments[4] = jax.tree.map(lambda x: x.at[:, 3:].set(0), experiments[4])
+    data = jax.tree.map(lambda *leaves: jnp.stack(leaves), *experiments)
+    solutions = jnzs.solve_batch(data, batch_of(games[:9]).costs)
+    assert solutions.result[4] == Status.NOT_EXCITING
+    assert max(games[k].best_response_error(solutions[k].K) for k in range(9) if k != 4) < 1e-7
+
+
+def test_an_empty_batch(games):
+    solutions = jnzs.solve_batch(jnzs.Model(np.zeros((0, 4, 4)), games[0].B), games[0].costs)
+    assert solutions.K[1].shape == (0, 2, 4)
+    assert solutions.success.shape == (0,)
+
+
+def test_the_working_set_does_not_grow_with_the_batch(games):
+    def working_set(count):
+        shapes = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct((count, *x.shape), x.dtype), (games[0].model, games[0].costs)
+        )
+        solve = jax.jit(lambda *problem: jnzs.solve_batch(*problem).P)
+        return solve.lower(*shapes).compile().memory_analysis().temp_size_in_bytes
+
+    assert working_set(10**7) < 10**8  # The games themselves take 5.6e9 bytes.
+
+
+def test_no_batch_reaches_lapack(rng):
+    # A stack of players is a batch too, and one on every device hangs jaxlib 0.10 now and then.
+    game = random_game(rng, n=17)
+
+    def loss(A, key):
+        model = jnzs.Model(A, game.B)
+        noise = jnzs.Noise(W=np.eye(17))
+        return jnzs.simulate(model, jnzs.solve(model, game.costs), np.arange(4.0), noise=noise, key=key).cost[0]
+
+    plants, keys = np.stack([game.A, game.A / 2]), jax.random.split(jax.random.key(0))
+    text = jax.jit(jax.vmap(jax.grad(loss))).lower(plants, keys).as_text()
+    operands = re.findall(r"@lapack_.* : \(tensor<([\dx]+)f64>", text)
+    assert set(operands) == {"17x17x"}
+
+
+@pytest.mark.newer
+def test_two_devices_share_a_large_odd_batch_and_its_gradient():
+    # Batches of this size deadlock jaxlib 0.10 if they reach LAPACK side by side.
+    program = """
+import jax, numpy as np
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 2)
+import jnzs
+from tests.reference import error, random_game
+game = random_game(np.random.default_rng(0), 10, (2, 2))
+scales = np.linspace(0.5, 1, 4099)[:, None, None]
+def loss(A):
+    K = jnzs.solve_batch(jnzs.Model(A, game.B), game.costs).K
+    return K[0][:, 0, 0].sum(), K
+slopes, K = jax.jit(jax.grad(loss, has_aux=True))(scales * game.A)
+assert len(K[0].devices()) == 2
+for k in 0, 2050, 4098:
+    gains = lambda h: game.but(A=scales[k] * game.A + h * np.eye(10)).nash()[0]
+    assert error([x[k] for x in K], gains(0)) < 1e-8
+    np.testing.assert_allclose(np.trace(slopes[k]), (gains(1e-5)[0] - gains(-1e-5)[0])[0, 0] / 2e-5, rtol=1e-5)
+"""
+    subprocess.run([sys.executable, "-c", program], check=True, cwd=Path(__file__).parents[2], timeout=200)
