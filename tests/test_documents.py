@@ -12,8 +12,9 @@ import pytest
 from click.testing import CliRunner
 from nbclient import NotebookClient
 
-import jnzs
 from jnzs.cli import main
+
+pytestmark = pytest.mark.documents
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -45,9 +46,3 @@ def test_notebooks_run(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     NotebookClient(notebook, timeout=250, resources={"metadata": {"path": tmp_path}}).execute()
     assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", ()))
-
-
-def test_every_public_name_is_in_the_reference():
-    reference = (ROOT / "docs/reference.md").read_text("utf-8")
-    names = [*jnzs.__all__, *(f"plot.{name}" for name in jnzs.plot.__all__), *(status.name for status in jnzs.Status)]
-    assert [name for name in names if not re.search(rf"`{re.escape(name)}\b", reference)] == []

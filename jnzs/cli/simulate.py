@@ -30,7 +30,7 @@ from jnzs.cli.report import PICTURES, picture, reporting, require_suffix
 from jnzs.files.output import atomic, check_outputs, write_csv
 from jnzs.files.solutions import load_solution
 from jnzs.finite_horizon.solve import FiniteSolution
-from jnzs.game.stacked import check_problem
+from jnzs.laned.stacked import check_problem
 from jnzs.observers.design import design_observers
 from jnzs.problem.solution import Solution
 from jnzs.simulation.simulate import Path as Run

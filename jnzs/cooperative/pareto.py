@@ -13,13 +13,12 @@ from jaxtyping import Array, Bool, Float
 
 from jnzs.cooperative.solve import as_weights, solve_cooperative
 from jnzs.data.plant import System
-from jnzs.game.prepare import is_symmetric
-from jnzs.game.stacked import check_problem
+from jnzs.laned.inverse import is_definite
+from jnzs.laned.layout import SINGLE
+from jnzs.laned.prepare import is_symmetric
+from jnzs.laned.stacked import check_problem
 from jnzs.nash.solve import solve, solve_batch
-from jnzs.nash.solvers import require_count
-from jnzs.numerics.inverse import is_definite
-from jnzs.numerics.layout import SINGLE
-from jnzs.problem.arrays import as_array, as_square, is_traced, require_shape
+from jnzs.problem.arrays import as_array, as_square, is_traced, require_count, require_shape
 from jnzs.problem.costs import Costs
 from jnzs.problem.solution import Solution
 from jnzs.problem.status import raise_if, raise_on_status

@@ -11,15 +11,15 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jnzs.data.plant import System, as_model
-from jnzs.game.equations import closed_loop, relative_residual, stage_weight, terms
 from jnzs.game.explain import explain
-from jnzs.game.prepare import validate
-from jnzs.game.stacked import Game, check_problem, split_gains, stack_game
+from jnzs.laned.batching import in_blocks
+from jnzs.laned.equations import closed_loop, relative_residual, stage_weight, terms
+from jnzs.laned.layout import Layout, plan
+from jnzs.laned.lyapunov import lyapunov
+from jnzs.laned.prepare import validate
+from jnzs.laned.stacked import Game, check_problem, split_gains, stack_game
 from jnzs.nash.solve import solve_batch
 from jnzs.nash.solvers import Auto
-from jnzs.numerics.batching import in_blocks
-from jnzs.numerics.layout import Layout, plan
-from jnzs.numerics.lyapunov import lyapunov
 from jnzs.problem.arrays import as_array, common_batch_shape, is_traced
 from jnzs.problem.costs import Costs
 from jnzs.problem.model import Model

@@ -12,14 +12,14 @@ from jaxtyping import Array, Bool, Float
 
 from jnzs.cost_design.semidefinite import semidefinite_least_squares
 from jnzs.data.plant import System, as_model, require_system
-from jnzs.game.equations import closed_loop, gain_map, stage_weight
 from jnzs.game.explain import explain
-from jnzs.game.stacked import Game, Units, as_gains, join, stack_game
+from jnzs.laned.balance import balance
+from jnzs.laned.equations import closed_loop, gain_map, stage_weight
+from jnzs.laned.layout import SINGLE
+from jnzs.laned.lyapunov import lyapunov
+from jnzs.laned.stacked import Game, Units, as_gains, join, stack_game
 from jnzs.nash.solve import solve
 from jnzs.nash.solvers import Auto
-from jnzs.numerics.balance import balance
-from jnzs.numerics.layout import SINGLE
-from jnzs.numerics.lyapunov import lyapunov
 from jnzs.problem.arrays import is_traced
 from jnzs.problem.costs import Costs
 from jnzs.problem.solution import Solution

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jnzs.numerics.inverse import cholesky
-from jnzs.numerics.lapack import singly
+from jnzs.laned.inverse import cholesky
+from jnzs.laned.lapack import singly
 
 _MAX_STEPS = 500
 _SHRINK = 0.03  # The factor on μ each time the iterate is near the central path.

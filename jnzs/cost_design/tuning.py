@@ -14,10 +14,10 @@ from tqdm.auto import tqdm
 
 from jnzs.cost_design.weights import Parameters, Weights, choose, parametrise
 from jnzs.data.plant import System, as_model
-from jnzs.game.stacked import as_gains, check_problem
+from jnzs.laned.stacked import as_gains, check_problem
 from jnzs.nash.solve import solve, solve_batch
-from jnzs.nash.solvers import Auto, require_count
-from jnzs.problem.arrays import is_traced, matrix_batch_shape, named
+from jnzs.nash.solvers import Auto
+from jnzs.problem.arrays import is_traced, matrix_batch_shape, named, require_count
 from jnzs.problem.costs import Costs
 from jnzs.problem.model import Model
 from jnzs.problem.solution import Solution

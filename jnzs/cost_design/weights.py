@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jnzs.game.prepare import normalise
-from jnzs.game.stacked import stack_game
-from jnzs.numerics.layout import Layout
+from jnzs.laned.layout import Layout
+from jnzs.laned.prepare import normalise
+from jnzs.laned.stacked import stack_game
 from jnzs.problem.arrays import named
 from jnzs.problem.costs import Costs
 from jnzs.problem.model import Model

@@ -13,7 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jnzs.data.excitation import as_amplitude, as_count, least_intervals, require_positive
 from jnzs.data.matrices import Data
 from jnzs.data.plant import System, as_model
-from jnzs.numerics.layout import SINGLE
+from jnzs.laned.layout import SINGLE
 from jnzs.problem.arrays import as_array, is_traced
 from jnzs.problem.model import Model
 from jnzs.problem.status import raise_on_status

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jnzs.data.matrices import Data
-from jnzs.numerics.batching import flatten_batch, in_chunks, merge_vmap, on_devices, unshared
-from jnzs.numerics.layout import Layout
-from jnzs.numerics.least_squares import least_squares
+from jnzs.laned.batching import flatten_batch, in_chunks, merge_vmap, on_devices, unshared
+from jnzs.laned.layout import Layout
+from jnzs.laned.least_squares import least_squares
 from jnzs.problem.model import Model
 from jnzs.problem.status import Status, first_failure
 

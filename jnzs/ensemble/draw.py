@@ -12,11 +12,10 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jnzs.data.plant import System
-from jnzs.game.stacked import check_problem
-from jnzs.nash.solvers import require_count
-from jnzs.numerics.batching import in_blocks
-from jnzs.numerics.layout import SINGLE
-from jnzs.problem.arrays import is_traced
+from jnzs.laned.batching import in_blocks
+from jnzs.laned.layout import SINGLE
+from jnzs.laned.stacked import check_problem
+from jnzs.problem.arrays import is_traced, require_count
 from jnzs.problem.costs import Costs
 from jnzs.problem.model import Model
 

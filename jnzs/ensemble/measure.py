@@ -8,13 +8,13 @@ from jaxtyping import Array
 
 from jnzs.cooperative.solve import solve_pooled
 from jnzs.data.plant import System, as_model
-from jnzs.game.equations import closed_loop
-from jnzs.game.stacked import Game, join
+from jnzs.laned.batching import in_blocks
+from jnzs.laned.equations import closed_loop
+from jnzs.laned.layout import Layout, plan
+from jnzs.laned.lyapunov import full_depth
+from jnzs.laned.stacked import Game, join
 from jnzs.nash.solve import solve_batch
 from jnzs.nash.solvers import Auto
-from jnzs.numerics.batching import in_blocks
-from jnzs.numerics.layout import Layout, plan
-from jnzs.numerics.lyapunov import full_depth
 from jnzs.problem.costs import Costs
 
 _TAYLOR_TERMS = 10

@@ -15,7 +15,8 @@ from jnzs.ensemble.draw import Draw, as_key, distribution, draw_games, require_r
 from jnzs.ensemble.measure import measure
 from jnzs.ensemble.processes import leaders_ranges, leads, on_leader, require_same
 from jnzs.ensemble.results import Ensemble, Table
-from jnzs.nash.solvers import Auto, require_count
+from jnzs.nash.solvers import Auto
+from jnzs.problem.arrays import require_count
 
 Chunk = tuple[int, Mapping[str, np.ndarray]]  # The number of the first game, and the columns.
 

@@ -15,7 +15,7 @@ from jnzs.files.keys import LEVELS, MAX_PLAYERS, depth, sort_keys
 from jnzs.files.records import Parts, Record, read_record
 from jnzs.files.solutions import FORMAT
 from jnzs.files.text import FilePath, naming, shown
-from jnzs.game.stacked import as_gains, check_problem
+from jnzs.laned.stacked import as_gains, check_problem
 from jnzs.problem.arrays import as_array, as_sample_time, as_square, per_player
 from jnzs.problem.costs import Costs
 from jnzs.problem.model import Model

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jnzs.game.equations import curvature, gain_map, terms
-from jnzs.game.prepare import authority
-from jnzs.game.stacked import Game
+from jnzs.laned.balance import balance
+from jnzs.laned.equations import curvature, gain_map, terms
+from jnzs.laned.inverse import inverse, is_definite
+from jnzs.laned.layout import SINGLE
+from jnzs.laned.lyapunov import solve_lyapunov
+from jnzs.laned.prepare import authority
+from jnzs.laned.stacked import Game
 from jnzs.numerics import march
-from jnzs.numerics.balance import balance
-from jnzs.numerics.inverse import inverse, is_definite
-from jnzs.numerics.layout import SINGLE
-from jnzs.numerics.lyapunov import solve_lyapunov
 from jnzs.problem.status import Status, first_failure
 
 

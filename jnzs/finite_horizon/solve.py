@@ -15,10 +15,9 @@ from jaxtyping import Array, Bool, Float, Int
 from jnzs.data.plant import System, as_model
 from jnzs.finite_horizon.riccati import differentiable_if, sweep_continuous, sweep_discrete
 from jnzs.game.explain import explain
-from jnzs.game.prepare import is_symmetric, validate
-from jnzs.game.stacked import check_problem, split_gains, stack_game
-from jnzs.nash.solvers import require_count
-from jnzs.numerics.layout import SINGLE
+from jnzs.laned.layout import SINGLE
+from jnzs.laned.prepare import is_symmetric, validate
+from jnzs.laned.stacked import check_problem, split_gains, stack_game
 from jnzs.numerics.march import MAX_STEPS, Stepping
 from jnzs.problem.arrays import (
     as_square,
@@ -27,6 +26,7 @@ from jnzs.problem.arrays import (
     matrix_batch_shape,
     named,
     per_player,
+    require_count,
     require_shape,
 )
 from jnzs.problem.costs import Costs

@@ -5,9 +5,9 @@ import numpy as np
 
 from jnzs.data.matrices import Data
 from jnzs.data.plant import System, as_model, identify
-from jnzs.game.prepare import is_symmetric
-from jnzs.numerics.inverse import is_definite
-from jnzs.numerics.layout import SINGLE
+from jnzs.laned.inverse import is_definite
+from jnzs.laned.layout import SINGLE
+from jnzs.laned.prepare import is_symmetric
 from jnzs.problem.arrays import named
 from jnzs.problem.costs import Costs
 from jnzs.problem.status import Status

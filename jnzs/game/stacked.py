@@ -1,172 +1,167 @@
-"""A game with its players stacked, so that the solvers' size does not grow with their number."""
+"""A game as one quadratic form per player, stacked so that no solver's size grows with their number."""
 
 import dataclasses
-import functools
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float
 
-from jnzs.data.plant import System, require_system
-from jnzs.numerics.layout import SINGLE, Layout
-from jnzs.problem.arrays import as_matrix, common_batch_shape, per_player, require_shape
+from jnzs.numerics.matrices import Matrices, Square, congruence, identity_like
 from jnzs.problem.costs import Costs
 from jnzs.problem.model import Model
 
-
-class Units(NamedTuple):
-    """x = state · x̃, u = input · ũ and J_i = cost[i] · J̃_i; the first two are columns."""
-
-    state: Array
-    input: Array
-    cost: Array
-
-    def of_gains(self, la: Layout) -> Array:
-        """K = of_gains · K̃, entry by entry."""
-        return self.input * la.t(1 / self.state)
-
-    def of_values(self, la: Layout) -> Array:
-        """P = of_values · P̃, entry by entry."""
-        return self.cost * (1 / self.state * la.t(1 / self.state))
+Gains: TypeAlias = Float[Array, "m n"]  # K, with u = −Kx and the players' inputs one below the other.
+Values: TypeAlias = Float[Array, "players n n"]  # P: player i's cost from x is x'P[i]x.
 
 
 class Game(eqx.Module):
-    """With all m inputs in one vector u, player i pays x'Q[i]x + 2 u'cross[i]x + u'R[i]u. No discount is left.
+    """dx/dt or x⁺ = Ax + Bu, where player i pays [x; u]' form[i] [x; u] and form[i] = [[Q_i, N_i], [N_i', R_i]].
 
-    Players are on the first axis of Q, R and cross. Gains are stacked likewise: K is m×n.
+    u holds all the players' inputs. A discount is folded into A and B.
     """
 
-    A: Array
-    B: Array
-    Q: Array
-    R: Array
-    cross: Array | None
+    A: Square
+    B: Float[Array, "n m"]
+    form: Float[Array, "players n+m n+m"]
     inputs: tuple[int, ...] = eqx.field(static=True)
     discrete: bool = eqx.field(static=True)
-    inputs_coupled: bool = eqx.field(static=True)  # Whether any R[i] may have blocks off its diagonal.
-    la: Layout = eqx.field(static=True, default=SINGLE)
-    own_inverse: Array | None = None  # The block diagonal of the R_ii⁻¹, once it is known: each inverse compiles apart.
+    inputs_coupled: bool = eqx.field(static=True, default=False)  # Whether an R_i may have blocks off its diagonal.
+    leader: int | None = eqx.field(static=True, default=None)  # The player who moves first; None in a Nash game.
 
     @property
     def states(self) -> int:
-        return self.A.shape[self.la.row]
+        return self.A.shape[-1]
 
     @property
     def players(self) -> int:
         return len(self.inputs)
 
     @property
-    def owns(self) -> np.ndarray:
-        """Per player, the column that marks its inputs."""
-        owner = np.repeat(np.arange(self.players), self.inputs)
-        return self.la.constant((np.arange(self.players)[:, None] == owner)[..., None])
+    def Q(self) -> Float[Array, "players n n"]:
+        return self.form[..., : self.states, : self.states]
 
     @property
-    def same_owner(self) -> np.ndarray:
-        """The m×m mask of the diagonal blocks."""
-        return (self.owns & self.owns.swapaxes(self.la.row, self.la.col)).any(0)
+    def N(self) -> Float[Array, "players n m"]:
+        return self.form[..., : self.states, self.states :]
 
-    def own_rows(self, stack: Array) -> Array:
-        """The matrix whose rows for player i's inputs come from stack[i]."""
-        return jnp.sum(stack, 0, where=self.owns)
+    @property
+    def R(self) -> Float[Array, "players m m"]:
+        return self.form[..., self.states :, self.states :]
 
-    def packed(self, la: Layout) -> "Game":
-        """From arrays with a leading batch axis to the layout `la`."""
-        return dataclasses.replace(jax.tree.map(la.pack, self), la=la)
+    @property
+    def owner(self) -> np.ndarray:
+        """The player that each input belongs to."""
+        return np.repeat(np.arange(self.players), self.inputs)
 
-    def unpacked(self) -> "Game":
-        return dataclasses.replace(jax.tree.map(self.la.unpack, self), la=SINGLE)
+    @property
+    def owns(self) -> Bool[np.ndarray, "players m 1"]:
+        """Per player, the column that marks its inputs."""
+        return (np.arange(self.players)[:, None] == self.owner)[..., None]
 
-    def in_units(self, units: Units) -> "Game":
-        t, (d, e, c) = self.la.t, units
-        return dataclasses.replace(
-            self,
-            A=self.A * (1 / d) * t(d),
-            B=self.B * (1 / d) * t(e),
-            Q=self.Q * (d * t(d)) * (1 / c),
-            R=self.R * (e * t(e)) * (1 / c),
-            cross=None if self.cross is None else self.cross * e * t(d) * (1 / c),
-            own_inverse=None if self.own_inverse is None else self.own_inverse * self.own_rows(c) / (e * t(e)),
-        )
+    def own_rows(self, stack: Float[Array, "players m columns"]) -> Float[Array, "m columns"]:
+        """[·]_i: the matrix whose rows for player i's inputs come from stack[i]."""
+        return jnp.sum(jnp.where(self.owns, stack, 0), 0)
+
+    def own_blocks(self, matrix: Float[Array, "*stack m m"]) -> Float[Array, "*stack m m"]:
+        """The matrix with only its diagonal blocks, one per player."""
+        return jnp.where(self.owner[:, None] == self.owner, matrix, 0)
 
 
-def check_problem(system: System, costs: Costs) -> tuple[int, ...]:
-    """Check that the system and the costs belong together, and return their common batch shape."""
-    require_system(system)
-    if not isinstance(costs, Costs):
-        raise TypeError(f"The costs must be a jnzs.Costs, not {type(costs).__name__}.")
-    if system.players != costs.players:
-        raise ValueError(f"The system has {system.players} players, but the costs have {costs.players}.")
-    n, inputs = system.states, system.inputs
-    if (n, inputs) != (costs.states, costs.inputs):
-        shown = (("A", system.A), ("B", system.B)) if isinstance(system, Model) else (("x", system.x), ("u", system.u))
-        (plant, matrix), (name, drives) = shown
-        require_shape("Q[0]", costs.Q[0], (n, n), f"{plant} has shape {matrix.shape}")
-        for i, m in enumerate(inputs):
-            require_shape(f"R[{i}][{i}]", costs.R[i][i], (m, m), f"{name}[{i}] has shape {drives[i].shape}")
-    return common_batch_shape({"the system": system.batch_shape, "the costs": costs.batch_shape})
-
-
-def as_gains(name: str, gains: Any, system: System) -> tuple[Array, ...]:
-    """A user's gains, one m_i×n matrix per player; a vector is a single row."""
-    if system.players > 1 and getattr(gains, "ndim", 0) in (1, 2):
-        gains = list(gains)
-    entries = tuple(as_matrix(f"{name}[{i}]", k, "row") for i, k in enumerate(per_player(name, gains, system.players)))
-    for i, (gain, m) in enumerate(zip(entries, system.inputs, strict=True)):
-        require_shape(f"{name}[{i}]", gain, (m, system.states), "a gain has a row per input and a column per state")
-    return entries
-
-
-def join(matrices: Sequence[Array], axis: int) -> Array:
-    """Concatenate matrices, broadcasting their batch axes."""
-    batch = np.broadcast_shapes(*{matrix.shape[:-2] for matrix in matrices})
-    return jnp.concatenate(
-        [x if x.shape[:-2] == batch else jnp.broadcast_to(x, batch + x.shape[-2:]) for x in matrices], axis
+def stack_game(model: Model, costs: Costs, leader: int | None = None) -> Game:
+    """The quadratic part of one game, without its drift, targets and linear terms, on which K and P do not depend."""
+    dtype = common_dtype(model, costs)
+    A, B = _discounted(model.A.astype(dtype), jnp.concatenate(model.B, 1, dtype), model.dt, costs)
+    return Game(
+        A=A,
+        B=B,
+        form=_quadratic_form(costs, dtype),
+        inputs=model.inputs,
+        discrete=model.dt is not None,
+        inputs_coupled=costs.input_cross is not None,
+        leader=leader,
     )
 
 
-def split_gains(K: Array, inputs: tuple[int, ...]) -> tuple[Array, ...]:
-    return tuple(jnp.split(K, np.cumsum(inputs[:-1], dtype=int), -2))
+def stack_affine_game(model: Model, costs: Costs, leader: int | None = None) -> Game:
+    """One whole game, on the state (x, 1). Its gains are [K, k], and its values [[P_i, p_i], [p_i', v_i]]."""
+    game = stack_game(model, costs, leader)
+    n, dtype = game.states, game.A.dtype
+    A = jnp.pad(model.A.astype(dtype), ((0, 1), (0, 1))).at[n, n].set(float(game.discrete))
+    A = A if model.drift is None else A.at[:n, n].set(model.drift.astype(dtype))
+    A, B = _discounted(A, jnp.pad(jnp.concatenate(model.B, 1, dtype), ((0, 1), (0, 0))), model.dt, costs)
+    return dataclasses.replace(game, A=A, B=B, form=_affine_form(game.form, costs))
 
 
-def stack_game(model: Model, costs: Costs) -> Game:
-    """Stack the players and fold the discount into the plant. Batch axes stay in front, where a matrix has them."""
-    dtype = jnp.result_type(*{leaf.dtype for leaf in jax.tree.leaves((model.A, model.B, costs))})
-    model, costs = jax.tree.map(lambda leaf: leaf if leaf.dtype == dtype else leaf.astype(dtype), (model, costs))
-    inputs, each = model.inputs, range(model.players)
-    edges = np.cumsum([0, *inputs]).tolist()
+def is_affine(model: Model, costs: Costs) -> bool:
+    """Whether the game has a drift, targets or linear terms, so that its laws have offsets."""
+    return model.drift is not None or costs.affine
 
-    def by_player(entry: Callable[[int], Array]) -> Array:
-        tall = join([entry(i) for i in each], -2)
-        return tall.reshape(*tall.shape[:-2], len(each), tall.shape[-2] // len(each), tall.shape[-1])
 
-    def placed(block: Array, above: int, j: int, below: int = 0) -> Array:
-        return jnp.pad(block, [(0, 0)] * (block.ndim - 2) + [(above, below), (edges[j], edges[-1] - edges[j + 1])])
+def common_dtype(model: Model, costs: Costs) -> DTypeLike:
+    return jnp.result_type(*{leaf.dtype for leaf in jax.tree.leaves((model.A, model.B, model.drift, costs))})
 
-    R = join([placed(by_player(functools.partial(_entry, costs.R, j)), 0, j) for j in each], -2)
+
+def join(matrices: Sequence[Matrices], axis: int) -> Matrices:
+    """Concatenate matrices, broadcasting their batch axes."""
+    batch = np.broadcast_shapes(*{matrix.shape[:-2] for matrix in matrices})
+    return jnp.concatenate([jnp.broadcast_to(matrix, batch + matrix.shape[-2:]) for matrix in matrices], axis)
+
+
+def split_gains(K: Float[Array, "*batch m n"], inputs: tuple[int, ...]) -> tuple[Float[Array, "*batch m_i n"], ...]:
+    """Each player's rows."""
+    return tuple(jax.lax.split(K, inputs, K.ndim - 2))
+
+
+def _discounted(A: Square, B: Matrices, dt: float | None, costs: Costs) -> tuple[Square, Matrices]:
+    """A − ρ/2, or √β A and √β B with β = exp(−ρ dt): the plant whose plain cost is the discounted one."""
+    if costs.discount is None:
+        return A, B
+    half = costs.discount.astype(A.dtype) / 2
+    if dt is None:
+        return A - half * identity_like(A), B
+    return A * jnp.exp(-half * dt), B * jnp.exp(-half * dt)
+
+
+def _quadratic_form(costs: Costs, dtype: DTypeLike) -> Float[Array, "players n+m n+m"]:
+    n, m, players = costs.states, sum(costs.inputs), range(costs.players)
+    edges = np.cumsum([0, *costs.inputs]).tolist()
+
+    def stack(blocks: Sequence[Matrices]) -> Matrices:
+        return jnp.concatenate(blocks, 0, dtype).reshape(len(blocks), *blocks[0].shape)
+
+    def in_columns_of(j: int, blocks: Matrices) -> Matrices:
+        return jnp.pad(blocks, ((0, 0), (0, 0), (edges[j], m - edges[j + 1])))
+
+    R = jnp.concatenate([in_columns_of(j, stack([row[j] for row in costs.R])) for j in players], 1)
     for i, table in enumerate(costs.input_cross or ()):
         for j, row in enumerate(table):
             for k, block in enumerate(row):
                 if block is not None:
-                    term = placed(block, edges[j], k, edges[-1] - edges[j + 1])[..., None, :, :]
-                    R = R + jnp.where((np.arange(len(each)) == i)[:, None, None], term + term.mT, 0)
-    cross = None
+                    u_j, u_k = slice(*edges[j : j + 2]), slice(*edges[k : k + 2])
+                    R = R.at[i, u_j, u_k].add(block.astype(dtype)).at[i, u_k, u_j].add(block.T.astype(dtype))
+    N = jnp.zeros((costs.players, n, m), dtype)
     if costs.cross is not None:
-        cross = join([by_player(functools.partial(_entry, costs.cross, j)) for j in each], -1).mT
-    A, B = model.A, join(model.B, -1)
-    if costs.discount is not None:
-        half = costs.discount[..., None, None] / 2
-        if model.dt is None:
-            A = A - half * jnp.eye(model.states, dtype=dtype)
-        else:
-            A, B = A * jnp.exp(-half * model.dt), B * jnp.exp(-half * model.dt)
-    Q = by_player(costs.Q.__getitem__)
-    return Game(A, B, Q, R, cross, inputs, model.dt is not None, costs.input_cross is not None)
+        N = jnp.concatenate([stack([row[j] for row in costs.cross]) for j in players], 2)
+    return jnp.concatenate([jnp.concatenate([stack(costs.Q), N], 2), jnp.concatenate([N.mT, R], 2)], 1)
 
 
-def _entry(table: Sequence[Sequence[Array]], j: int, i: int) -> Array:
-    return table[i][j]
+def _affine_form(form: Float[Array, "players n+m n+m"], costs: Costs) -> Float[Array, "players n+1+m n+1+m"]:
+    """The form in (x, 1, u), from the form in (x − target, u − nominal input) and the linear terms."""
+    n, m, dtype = costs.states, sum(costs.inputs), form.dtype
+
+    def per_player(vectors: Sequence[Float[Array, " size"]] | None, size: int) -> Float[Array, "players size"]:
+        return jnp.zeros((costs.players, size), dtype) if vectors is None else jnp.stack(vectors, dtype=dtype)
+
+    nominal = None if costs.nominal_input is None else [jnp.concatenate(costs.nominal_input)] * costs.players
+    origin = jnp.concatenate([per_player(costs.target, n), per_player(nominal, m)], 1)
+    select = np.delete(np.eye(n + 1 + m, dtype=dtype), n, 0)  # From (x, 1, u) to (x, u).
+    one = np.eye(n + 1 + m, dtype=dtype)[n]
+    r = None if costs.input_linear is None else [jnp.concatenate(row) for row in costs.input_linear]
+    constant = per_player(None if costs.constant is None else [d[None] for d in costs.constant], 1)
+    linear = jnp.concatenate([per_player(costs.linear, n), constant / 2, per_player(r, m)], 1)[..., None] * one
+    return congruence(form, select - origin[..., None] * one) + linear + linear.mT

@@ -13,12 +13,12 @@ from jaxtyping import Array
 
 from jnzs.data.matrices import Data
 from jnzs.data.plant import Blur
-from jnzs.game.stacked import join, split_gains, stack_game
+from jnzs.laned.batching import flatten_batch, in_blocks, merge_vmap, on_devices, unshared
+from jnzs.laned.stacked import join, split_gains, stack_game
 from jnzs.nash.certificate import default_tolerance
 from jnzs.nash.derivative import tangents
 from jnzs.nash.outcome import Outcome
 from jnzs.nash.solvers import Auto, Block, Solver
-from jnzs.numerics.batching import flatten_batch, in_blocks, merge_vmap, on_devices, unshared
 from jnzs.problem.costs import Costs
 from jnzs.problem.model import Model
 from jnzs.problem.status import Result, Status, raise_on_status

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jnzs.game.equations import Terms, curvature, gain_map, own_blocks, own_inverse, relative_residual, terms
-from jnzs.game.stacked import Game, Units
-from jnzs.numerics.inverse import inverse, is_definite
-from jnzs.numerics.layout import Layout
-from jnzs.numerics.lyapunov import double, full_depth, half_rate, stein_form
+from jnzs.laned.equations import Terms, curvature, gain_map, own_blocks, own_inverse, relative_residual, terms
+from jnzs.laned.inverse import inverse, is_definite
+from jnzs.laned.layout import Layout
+from jnzs.laned.lyapunov import double, full_depth, half_rate, stein_form
+from jnzs.laned.stacked import Game, Units
 from jnzs.problem.status import Status, first_failure
 
 _COUPLING = 30

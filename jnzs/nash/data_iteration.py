@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jnzs.data.plant import column_weights
-from jnzs.game.equations import own_weights, stage_weight
-from jnzs.game.stacked import Game, Units
+from jnzs.laned.equations import own_weights, stage_weight
+from jnzs.laned.inverse import inverse
+from jnzs.laned.layout import Layout
+from jnzs.laned.least_squares import least_squares
+from jnzs.laned.stacked import Game, Units
 from jnzs.nash.start import Team, team_start
-from jnzs.numerics.inverse import inverse
-from jnzs.numerics.layout import Layout
-from jnzs.numerics.least_squares import least_squares
 
 
 class Matrices(NamedTuple):

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jnzs.game.equations import gain_map, terms
-from jnzs.game.stacked import Game
+from jnzs.laned.equations import gain_map, terms
+from jnzs.laned.layout import Layout, plan
+from jnzs.laned.stacked import Game
 from jnzs.nash.jacobian import jacobian_solver
 from jnzs.nash.outcome import Outcome
-from jnzs.numerics.layout import Layout, plan
 from jnzs.problem.status import raise_if
 
 SINGULAR = (

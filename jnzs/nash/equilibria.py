@@ -11,14 +11,14 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jnzs.data.plant import System, as_model
 from jnzs.game.explain import explain
-from jnzs.game.prepare import normalise
-from jnzs.game.stacked import Game, check_problem, split_gains, stack_game
+from jnzs.laned.prepare import normalise
+from jnzs.laned.stacked import Game, check_problem, split_gains, stack_game
 from jnzs.nash.certificate import default_tolerance
 from jnzs.nash.scalar import can_enumerate, scalar_candidates
 from jnzs.nash.solve import solve, solve_batch
-from jnzs.nash.solvers import Auto, require_count
+from jnzs.nash.solvers import Auto
 from jnzs.nash.start import Team, team_start
-from jnzs.problem.arrays import is_traced
+from jnzs.problem.arrays import is_traced, require_count
 from jnzs.problem.costs import Costs
 from jnzs.problem.solution import Solution
 from jnzs.problem.status import SolveError, Status

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jnzs.data.plant import System, as_model
-from jnzs.game.equations import closed_loop, curvature, own_blocks, own_weights, stage_weight
-from jnzs.game.prepare import validate
-from jnzs.game.stacked import Game, as_gains, check_problem, join, stack_game
+from jnzs.laned.batching import batch_length, flatten_batch, unshared
+from jnzs.laned.equations import closed_loop, curvature, own_blocks, own_weights, stage_weight
+from jnzs.laned.layout import SINGLE
+from jnzs.laned.lyapunov import lyapunov
+from jnzs.laned.prepare import validate
+from jnzs.laned.stacked import Game, as_gains, check_problem, join, stack_game
 from jnzs.nash.certificate import default_aim
 from jnzs.nash.solve import solve
-from jnzs.numerics.batching import batch_length, flatten_batch, unshared
-from jnzs.numerics.layout import SINGLE
-from jnzs.numerics.lyapunov import lyapunov
 from jnzs.problem.arrays import common_batch_shape, matrix_batch_shape, named
 from jnzs.problem.costs import Costs
 from jnzs.problem.model import Model

@@ -11,14 +11,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jnzs.game.equations import closed_loop, gain_map, gain_slopes
-from jnzs.game.stacked import Game
+from jnzs.laned.anderson import History, empty_history, mix
+from jnzs.laned.batching import in_chunks, merge_vmap, on_devices
+from jnzs.laned.equations import closed_loop, gain_map, gain_slopes
+from jnzs.laned.krylov import minimise_residual, stack_dot
+from jnzs.laned.layout import Layout
+from jnzs.laned.lyapunov import double, full_depth, half_rate, rough_factors, roughly, stein_form
+from jnzs.laned.stacked import Game
 from jnzs.nash.auto.iterate import mixing_window
-from jnzs.numerics.anderson import History, empty_history, mix
-from jnzs.numerics.batching import in_chunks, merge_vmap, on_devices
-from jnzs.numerics.krylov import minimise_residual, stack_dot
-from jnzs.numerics.layout import Layout
-from jnzs.numerics.lyapunov import double, full_depth, half_rate, rough_factors, roughly, stein_form
 
 _ROUGH_STEPS = 36
 _BRISK = 12  # Doublings within which the closed loop must decay for a rough solve to see all its modes.

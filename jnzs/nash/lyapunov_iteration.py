@@ -8,18 +8,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jnzs.game.equations import closed_loop, gain_map, relative_residual, stage_weight, terms
-from jnzs.game.prepare import normalise, validate
-from jnzs.game.stacked import Game, Units
+from jnzs.laned.batching import in_chunks
+from jnzs.laned.equations import closed_loop, gain_map, relative_residual, stage_weight, terms
+from jnzs.laned.inverse import is_definite
+from jnzs.laned.layout import Layout
+from jnzs.laned.lyapunov import first_shift, solve_lyapunov
+from jnzs.laned.prepare import normalise, validate
+from jnzs.laned.stacked import Game, Units
 from jnzs.nash.certificate import certify, default_aim
 from jnzs.nash.data_iteration import DataSteps, compress
 from jnzs.nash.outcome import Outcome
-from jnzs.nash.solvers import Block, Solver, require_count
+from jnzs.nash.solvers import Block, Solver
 from jnzs.nash.start import Team, team_start
-from jnzs.numerics.batching import in_chunks
-from jnzs.numerics.inverse import is_definite
-from jnzs.numerics.layout import Layout
-from jnzs.numerics.lyapunov import first_shift, solve_lyapunov
+from jnzs.problem.arrays import require_count
 from jnzs.problem.status import Status, first_failure
 
 

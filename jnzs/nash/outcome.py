@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jnzs.game.stacked import Units
-from jnzs.numerics.layout import Layout
+from jnzs.laned.layout import Layout
+from jnzs.laned.stacked import Units
 from jnzs.problem.status import Status
 
 

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from jnzs.game.stacked import Game
+from jnzs.laned.stacked import Game
 from jnzs.numerics.homotopy import all_roots
 
 _MAX_PATHS = 4096

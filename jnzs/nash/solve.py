@@ -12,7 +12,7 @@ from jaxtyping import Array
 from jnzs.data.matrices import Data
 from jnzs.data.plant import System, identify
 from jnzs.game.explain import explain
-from jnzs.game.stacked import as_gains, check_problem
+from jnzs.laned.stacked import as_gains, check_problem
 from jnzs.nash.batch import Games, Options, solve_games, solve_one_now
 from jnzs.nash.solvers import Solver
 from jnzs.problem.arrays import common_batch_shape, is_traced, matrix_batch_shape, named

@@ -1,16 +1,17 @@
 """The solver objects that `solve` accepts."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 from jaxtyping import Array
 
-from jnzs.game.stacked import Game
+from jnzs.laned.stacked import Game
 from jnzs.nash.auto.queue import solve_block
 from jnzs.nash.certificate import default_tolerance
 from jnzs.nash.outcome import Outcome
+from jnzs.problem.arrays import require_count
 
 
 class Block(NamedTuple):
@@ -38,11 +39,6 @@ class Solver(eqx.Module):
     @abc.abstractmethod
     def _run(self, block: Block) -> tuple[Outcome, Array | None]:
         """The outcomes, and the history of the residuals if it is kept."""
-
-
-def require_count(name: str, value: Any, least: int) -> None:
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
-        raise ValueError(f"{name} must be a whole number, at least {least}, but it is {value!r}.")
 
 
 class Auto(Solver):

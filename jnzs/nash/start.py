@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jnzs.game.equations import own_inverse
-from jnzs.game.prepare import authority
-from jnzs.game.stacked import Game
-from jnzs.numerics.inverse import inverse
-from jnzs.numerics.riccati import hamiltonian_rate, solve_riccati
+from jnzs.laned.equations import own_inverse
+from jnzs.laned.inverse import inverse
+from jnzs.laned.prepare import authority
+from jnzs.laned.riccati import hamiltonian_rate, solve_riccati
+from jnzs.laned.stacked import Game
 
 
 class Team(NamedTuple):

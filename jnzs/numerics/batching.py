@@ -1,128 +1,110 @@
-"""Run a kernel over a batch of problems: in blocks of bounded size, on several devices, and under `vmap`.
+"""Run a function of one problem over the leading batch axes of its arguments.
 
-A batch is a pytree whose leaves have one leading axis, of the batch's length or of length one where all
-problems share the leaf. A kernel maps a batch to a batch whose leaves all have the full length.
+An array is a matrix behind its batch axes, unless it sits in a module's field that is declared with `core_rank`.
+A *flat batch* is a pytree whose leaves have one leading axis: of the batch's length, or of length one where all
+problems share the leaf.
 """
 
+import dataclasses
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, PyTree, Shaped
 
-from jnzs.numerics.layout import Layout, plan
+from jnzs.numerics.precision import full_precision
 
-Kernel = Callable[[PyTree], PyTree]
+Tree = TypeVar("Tree")
+
+_MATRIX = 2
+_BLOCK_ENTRIES = 2**20  # The arguments' entries that `map_batch` works on at once. This bounds its memory.
+
+
+def core_rank(rank: int, **options: Any) -> Any:
+    """Declare a field of an `eqx.Module` whose arrays have so many axes behind their batch axes."""
+    return eqx.field(metadata={"core_rank": rank}, **options)
+
+
+def core_ranks(tree: PyTree, rank: int = _MATRIX) -> list[int]:
+    """The number of axes behind the batch axes, for each leaf."""
+    ranks = []
+    for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, eqx.Module)):
+        if not isinstance(node, eqx.Module):
+            ranks.append(rank)
+            continue
+        for field in dataclasses.fields(node):
+            if not field.metadata.get("static"):
+                ranks += core_ranks(getattr(node, field.name), field.metadata.get("core_rank", rank))
+    return ranks
+
+
+def map_leaves(function: Callable[[Shaped[Array, "..."], int], Any], tree: Tree, rank: int = _MATRIX) -> Tree:
+    """Map `function(leaf, core rank)` over a pytree."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure.unflatten([function(*pair) for pair in zip(leaves, core_ranks(tree, rank), strict=True)])
+
+
+def batch_shapes(tree: PyTree, rank: int = _MATRIX) -> set[tuple[int, ...]]:
+    """The different batch shapes among the leaves."""
+    pairs = zip(jax.tree.leaves(tree), core_ranks(tree, rank), strict=True)
+    return {leaf.shape[: leaf.ndim - rank] for leaf, rank in pairs}
+
+
+def broadcast_batch(tree: Tree, shape: tuple[int, ...], rank: int = _MATRIX) -> Tree:
+    """Give every leaf the batch axes `shape`."""
+    return map_leaves(lambda leaf, rank: jnp.broadcast_to(leaf, shape + leaf.shape[leaf.ndim - rank :]), tree, rank)
+
+
+def flatten_batch(tree: Tree, shape: tuple[int, ...], rank: int = _MATRIX) -> Tree:
+    """The flat batch of a pytree whose batch axes broadcast to `shape`."""
+
+    def flatten(leaf: Shaped[Array, "..."], rank: int) -> Shaped[Array, "count ..."]:
+        core = leaf.shape[leaf.ndim - rank :]
+        if math.prod(leaf.shape[: leaf.ndim - rank]) == 1:
+            return leaf.reshape(1, *core)
+        return jnp.broadcast_to(leaf, shape + core).reshape(math.prod(shape), *core)
+
+    return map_leaves(flatten, tree, rank)
+
+
+def unflatten_batch(batch: Tree, shape: tuple[int, ...]) -> Tree:
+    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), batch)
 
 
 def batch_length(batch: PyTree) -> int:
-    return max(len(leaf) for leaf in jax.tree.leaves(batch))
+    lengths = {len(leaf) for leaf in jax.tree.leaves(batch)}
+    return max(lengths - {1}, default=1)
 
 
-def flatten_batch(leaf: Array, shape: tuple[int, ...], rank: int) -> Array:
-    """Merge the batch axes before the last `rank` axes into one, broadcasting to `shape` unless it is shared."""
-    own, core = leaf.shape[: leaf.ndim - rank], leaf.shape[leaf.ndim - rank :]
-    if math.prod(own) == 1:
-        return leaf.reshape(1, *core)
-    return jnp.broadcast_to(leaf, (*shape, *core)).reshape(math.prod(shape), *core)
+def map_batch(
+    function: Callable[..., Tree], shape: tuple[int, ...], *arguments: PyTree, ranks: Sequence[int] | None = None
+) -> Tree:
+    """`function(*arguments)` for each problem of a batch, in blocks of bounded size. Differentiable.
+
+    The arguments' batch axes broadcast to `shape`, and each result gets those axes. `ranks` gives the core rank of
+    each argument that is not made of matrices.
+    """
+    ranks = [_MATRIX] * len(arguments) if ranks is None else ranks
+    batch = tuple(flatten_batch(tree, shape, rank) for tree, rank in zip(arguments, ranks, strict=True))
+    apply = full_precision(function)
+    varying, shared = split_shared(batch)
+    if not jax.tree.leaves(varying):
+        return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape + jnp.shape(leaf)), apply(*shared))
+    entries = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(batch))
+    block = max(_BLOCK_ENTRIES // entries, 1)
+
+    def one(own: PyTree) -> Tree:
+        return apply(*eqx.combine(own, shared))
+
+    run = jax.vmap(one) if math.prod(shape) <= block else functools.partial(jax.lax.map, one, batch_size=block)
+    return unflatten_batch(run(varying), shape)
 
 
-def unshared(batch: PyTree, count: int) -> PyTree:
-    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape[1:])), batch)
-
-
-def take(batch: PyTree, index: Array) -> PyTree:
-    """The problems at these positions."""
-
-    def rows(leaf: Array) -> Array:
-        if len(leaf) == 1:
-            return jnp.broadcast_to(leaf, (len(index), *leaf.shape[1:]))
-        if len(index) == 1:
-            return jax.lax.dynamic_slice_in_dim(leaf, index[0], 1, allow_negative_indices=False)
-        return leaf.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-    return jax.tree.map(rows, batch)
-
-
-def in_blocks(kernel: Kernel, largest: int) -> Kernel:
-    """Give `kernel` at most `largest` problems at a time, writing its results in place."""
-
-    def run(batch: PyTree) -> PyTree:
-        count = batch_length(batch)
-        if count <= largest:
-            return kernel(batch)
-        blocks = -(-count // largest)
-        # Multiples of 32 fill the vector registers. The last block overlaps its neighbour, so nothing is padded.
-        size = min(largest, -(-count // (32 * blocks)) * 32)
-        once = jax.jit(kernel)  # Traced for its shapes, and then reused.
-
-        def block(start: Any) -> PyTree:
-            return once(
-                jax.tree.map(lambda x: x if len(x) == 1 else jax.lax.dynamic_slice_in_dim(x, start, size), batch)
-            )
-
-        def fill(k: Array, results: PyTree) -> PyTree:
-            start = jnp.minimum(k * size, count - size)
-            write = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
-            return jax.tree.map(write, results, block(start))
-
-        empty = jax.tree.map(lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype), jax.eval_shape(block, 0))
-        return jax.lax.fori_loop(0, -(-count // size), fill, empty)
-
-    return run
-
-
-def in_chunks(kernel: Callable[[Layout, PyTree], PyTree], size: int) -> Kernel:
-    """Give `kernel` the layout for matrices of this size, and a chunk of problems with no shared leaves."""
-
-    def run(batch: PyTree) -> PyTree:
-        la, lanes = plan(size, batch_length(batch))
-        return in_blocks(lambda chunk: kernel(la, unshared(chunk, batch_length(chunk))), lanes)(batch)
-
-    return run
-
-
-def on_devices(kernel: Kernel, devices: tuple[jax.Device, ...], smallest: int) -> Kernel:
-    """Give each device an equal share of the batch, provided that a share holds at least `smallest` problems."""
-
-    def run(batch: PyTree) -> PyTree:
-        count = batch_length(batch)
-        if len(devices) < 2 or count < max(smallest, 2) * len(devices):
-            return kernel(batch)
-        extra, split = -count % len(devices), PartitionSpec("games")
-
-        def pad(leaf: Array) -> Array:
-            return jnp.concatenate([leaf, leaf[:extra]]) if extra and len(leaf) > 1 else leaf
-
-        specs = jax.tree.map(lambda leaf: split if len(leaf) > 1 else PartitionSpec(), batch)
-        mesh = Mesh(np.array(devices), ("games",))
-        sharded = jax.shard_map(kernel, mesh=mesh, in_specs=(specs,), out_specs=split, check_vma=False)
-        return jax.tree.map(lambda leaf: leaf[:count], sharded(jax.tree.map(pad, batch)))
-
-    return run
-
-
-def merge_vmap(kernel: Kernel) -> Kernel:
-    """Make `vmap` lengthen the batch. Its own rule would run every branch and wait for the slowest problem."""
-    run = jax.custom_batching.custom_vmap(kernel)
-
-    @run.def_vmap
-    def rule(size: int, mapped: list[PyTree], batch: PyTree) -> tuple[PyTree, PyTree]:
-        batch = jax.tree.map(lambda leaf, is_mapped: leaf if is_mapped else leaf[None], batch, mapped[0])
-        shape = size, max(leaf.shape[1] for leaf in jax.tree.leaves(batch))
-        if size == 0:
-            shapes = jax.eval_shape(kernel, jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), batch))
-            results = jax.tree.map(lambda x: jnp.zeros((0, *x.shape), x.dtype), shapes)
-        else:
-            results = run(jax.tree.map(lambda leaf: flatten_batch(leaf, shape, leaf.ndim - 2), batch))
-            if batch_length(results) < math.prod(shape):
-                results = jax.tree.map(lambda leaf: jnp.repeat(leaf, size, 0), results)
-            results = jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), results)
-        return results, jax.tree.map(lambda _: True, results)
-
-    return run
+def split_shared(batch: Tree) -> tuple[Tree, Tree]:
+    """The leaves of a flat batch that vary, and the shared ones without their batch axis. `eqx.combine` joins them."""
+    varying, shared = eqx.partition(batch, lambda leaf: len(leaf) != 1)
+    return varying, jax.tree.map(lambda leaf: leaf[0], shared)

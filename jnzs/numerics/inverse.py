@@ -1,67 +1,118 @@
-"""Matrix inverses in any layout, and Cholesky factors."""
+"""Inverses, Cholesky factors and the test for definiteness, each for a stack of matrices."""
 
-import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from jnzs.numerics.lapack import singly
-from jnzs.numerics.layout import SINGLE, Layout
+from jnzs.numerics.matrices import Count, Square, Squares, congruence, diagonal, identity_like, norm, sym
+from jnzs.numerics.precision import condition_limit, epsilon, full_precision
 
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def inverse(la: Layout, matrix: Array) -> Array:
-    """The inverse. Small matrices get no pivoting, so check the result unless `matrix` is definite."""
-    return singly(jnp.linalg.inv, matrix) if _use_library(la, matrix) else _eliminate(la, matrix)[0]
-
-
-@inverse.defjvp
-def _inverse_jvp(la: Layout, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    result = inverse(la, *primals)
-    return result, -la.mm(result, la.mm(tangents[0], result))
+# Up to this size plain elimination runs as fast as LAPACK or cuSOLVER, and compiles several times faster.
+LARGEST_WITHOUT_LIBRARY = 16
 
 
 @jax.custom_jvp
-def cholesky(matrix: Array) -> Array:
-    """The lower triangular L with LL' = matrix, which is NaN unless `matrix` is positive definite."""
-    return singly(jnp.linalg.cholesky, matrix)
+def inverse(M: Squares) -> Squares:
+    """M⁻¹. Small matrices get no pivoting, so unless M is definite, check the result or use `checked_inverse`."""
+    return _eliminate(M).work if M.shape[-1] <= LARGEST_WITHOUT_LIBRARY else singly(jnp.linalg.inv, M)
+
+
+@inverse.defjvp
+@full_precision
+def _inverse_jvp(primals: tuple[Squares], tangents: tuple[Squares]) -> tuple[Squares, Squares]:
+    result = inverse(*primals)
+    return result, -result @ tangents[0] @ result
+
+
+def checked_inverse(M: Square) -> tuple[Square, Bool[Array, ""]]:
+    """M⁻¹ of any one matrix, with pivoting, and whether M is regular once its rows and columns are scaled alike."""
+    rows = _reciprocal_of_largest(M, -1)
+    columns = _reciprocal_of_largest(rows * M, -2)
+    scaled = rows * M * columns
+    result = _pivoted_inverse(scaled)
+    condition = jax.lax.stop_gradient(norm(scaled) * norm(result))
+    return columns.mT * result * rows.mT, condition < condition_limit(M.dtype)
+
+
+def is_definite(M: Squares) -> Bool[Array, "*stack"]:
+    """Whether a symmetric matrix is positive definite by more than rounding, whatever its diagonal scaling."""
+    n, M = M.shape[-1], jax.lax.stop_gradient(M)
+    pivots = _eliminate(M).pivots[..., 0] if n <= LARGEST_WITHOUT_LIBRARY else diagonal(cholesky(M)) ** 2
+    return jnp.all(pivots > 4 * n * epsilon(M.dtype) * jnp.abs(diagonal(M)), -1)
+
+
+@jax.custom_jvp
+def cholesky(M: Squares) -> Squares:
+    """The lower triangular L with LL' = M, which is NaN unless M is positive definite."""
+    return singly(jnp.linalg.cholesky, M)
 
 
 @cholesky.defjvp
-def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    factor = cholesky(*primals)
+@full_precision
+def _cholesky_jvp(primals: tuple[Squares], tangents: tuple[Squares]) -> tuple[Squares, Squares]:
+    L = cholesky(*primals)
     # X = L⁻¹ dL is lower triangular, and X + X' is the whitened change of the matrix.
-    whitened = SINGLE.congruence(SINGLE.sym(tangents[0]), inverse(SINGLE, factor).mT)
-    return factor, SINGLE.mm(factor, jnp.tril(whitened) - SINGLE.eye(factor) * whitened / 2)
+    whitened = congruence(sym(tangents[0]), inverse(L).mT)
+    return L, L @ (jnp.tril(whitened) - identity_like(L) * whitened / 2)
 
 
-def is_definite(la: Layout, matrix: Array) -> Array:
-    """Whether a symmetric matrix is positive definite by more than rounding, whatever its diagonal scaling."""
-    pivots = la.diagonal(cholesky(matrix)) ** 2 if _use_library(la, matrix) else _eliminate(la, matrix)[1]
-    floor = 4 * matrix.shape[la.row] * jnp.finfo(matrix.dtype).eps * jnp.abs(la.diagonal(matrix))
-    return la.all(pivots > floor)
+class _Elimination(NamedTuple):
+    work: Squares
+    pivots: Float[Array, "*stack n 1"]
 
 
-def _use_library(la: Layout, matrix: Array) -> bool:
-    """For small matrices, plain elimination runs as fast and compiles several times faster."""
-    return la.library and matrix.shape[la.row] > 16
+def _eliminate(M: Squares) -> _Elimination:
+    """Gauss–Jordan elimination in place, which ends with the inverse."""
+    n = M.shape[-1]
+    if n == 1:
+        return _Elimination(work=1 / M, pivots=M)
+    columns = np.arange(n, dtype=np.int32)
+    rows = columns[:, None]
+
+    def sweep(k: Count, state: _Elimination) -> _Elimination:
+        row = _pick(state.work, k, -2)
+        pivot = _pick(row, k, -1)
+        row = jnp.where(columns == k, 1, row) / pivot
+        others = jnp.where(columns == k, 0, state.work) - _pick(state.work, k, -1) * row
+        return _Elimination(work=jnp.where(rows == k, row, others), pivots=jnp.where(rows == k, pivot, state.pivots))
+
+    return jax.lax.fori_loop(np.int32(0), np.int32(n), sweep, _Elimination(work=M, pivots=M[..., :1]))
 
 
-def _eliminate(la: Layout, matrix: Array) -> tuple[Array, Array]:
-    """Gauss–Jordan elimination in place: the inverse, and the pivots as a column."""
-    size = matrix.shape[la.row]
-    rows, cols = la.index(size, la.row), la.index(size, la.col)
+@jax.custom_jvp
+def _pivoted_inverse(M: Square) -> Square:
+    """Gauss–Jordan elimination of [M, I]. Each pivot is the largest entry of its column among the unused rows."""
+    n = len(M)
+    if n > LARGEST_WITHOUT_LIBRARY:
+        return singly(jnp.linalg.inv, M)
+    rows = np.arange(n, dtype=np.int32)[:, None]
 
-    def pick(x: Array, k: Array, axis: int) -> Array:
-        return jax.lax.dynamic_slice_in_dim(x, k, 1, x.ndim + axis, allow_negative_indices=False)
+    def sweep(k: Count, work: Float[Array, "n 2*n"]) -> Float[Array, "n 2*n"]:
+        best = jnp.argmax(jnp.where(rows >= k, jnp.abs(_pick(work, k, -1)), -1)).astype(jnp.int32)
+        row = _pick(work, best, -2)
+        row = row / _pick(row, k, -1)
+        work = jnp.where(rows == best, _pick(work, k, -2), work)
+        return jnp.where(rows == k, row, work - _pick(work, k, -1) * row)
 
-    def sweep(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        work, pivots = carry
-        row, column = pick(work, k, la.row), pick(work, k, la.col)
-        pivot = pick(row, k, la.col)
-        row = jnp.where(cols == k, 1, row) / pivot
-        work = jnp.where(rows == k, row, jnp.where(cols == k, 0, work) - column * row)
-        return work, jnp.where(rows == k, pivot, pivots)
+    return jax.lax.fori_loop(np.int32(0), np.int32(n), sweep, jnp.concatenate([M, identity_like(M)], 1))[:, n:]
 
-    return jax.lax.fori_loop(0, size, sweep, (matrix, jnp.zeros_like(pick(matrix, jnp.int32(0), la.col))))
+
+@_pivoted_inverse.defjvp
+@full_precision
+def _pivoted_inverse_jvp(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Square, Square]:
+    result = _pivoted_inverse(*primals)
+    return result, -result @ tangents[0] @ result
+
+
+def _pick(M: Squares, k: Count, axis: int) -> Squares:
+    """Row or column k, as a matrix."""
+    return jax.lax.dynamic_slice_in_dim(M, k, 1, M.ndim + axis, allow_negative_indices=False)
+
+
+def _reciprocal_of_largest(M: Square, axis: int) -> Float[Array, "rows columns"]:
+    largest = jnp.max(jnp.abs(jax.lax.stop_gradient(M)), axis, keepdims=True)
+    return 1 / jnp.where(largest > 0, largest, 1)

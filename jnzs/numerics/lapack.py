@@ -6,23 +6,27 @@ as many such calls run as there are threads, on several devices or side by side 
 
 import functools
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
-from jaxtyping import Array, PyTree
+
+from jnzs.numerics.matrices import Matrices
+
+Factors = TypeVar("Factors")
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def singly(routine: Callable[[Array], PyTree], matrices: Array) -> PyTree:
-    """Apply `routine` to a stack of matrices: on CPU to one at a time, under `vmap` too."""
-    if jax.default_backend() != "cpu":
-        return routine(matrices)
-    run: Callable[[Array], PyTree] = jax.custom_batching.sequential_vmap(lambda matrix: routine(matrix))
+def singly(routine: Callable[[Matrices], Factors], matrices: Matrices) -> Factors:
+    """Apply `routine` to a stack of matrices: on a CPU to one at a time, under `vmap` too."""
+    in_turn: Callable[[Matrices], Factors] = jax.custom_batching.sequential_vmap(lambda matrix: routine(matrix))
     for _ in range(matrices.ndim - 2):
-        run = jax.vmap(run)
-    return run(matrices)
+        in_turn = jax.vmap(in_turn)
+    return jax.lax.platform_dependent(matrices, cpu=in_turn, default=routine)
 
 
 @singly.defjvp
-def _singly_jvp(routine: Callable[[Array], PyTree], primals: tuple[Array], tangents: tuple[Array]) -> PyTree:
+def _singly_jvp(
+    routine: Callable[[Matrices], Factors], primals: tuple[Matrices], tangents: tuple[Matrices]
+) -> tuple[Factors, Factors]:
     """The routine's own derivative, which is batched. So `inverse` and `cholesky` bring their own."""
     return jax.jvp(routine, primals, tangents)

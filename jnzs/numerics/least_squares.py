@@ -1,65 +1,66 @@
-"""Linear least squares by modified Gram–Schmidt, in any layout."""
+"""Linear least squares by modified Gram–Schmidt."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Float
 
-from jnzs.numerics.layout import Layout
+from jnzs.numerics.matrices import Count, Scalar
+from jnzs.numerics.precision import condition_limit
 
 
 class Fit(NamedTuple):
-    coefficients: Array
-    rank: Array
-    condition: Array  # Of the regressors with rows of unit length, in the Frobenius norm.
-    sensitivity: Array  # A row: how far each column of coefficients moves when a row of targets moves by unit length.
+    coefficients: Float[Array, "targets regressors"]
+    rank: Count
+    condition: Scalar  # Of the regressors with rows of unit length, in the Frobenius norm.
+    sensitivity: Float[Array, " regressors"]  # How far each coefficient moves when its target moves by unit length.
 
 
-def condition_limit(dtype: jax.typing.DTypeLike) -> float:
-    """The condition number at which rounding leaves a third of the digits; beyond it a row counts as dependent."""
-    return float(jnp.finfo(dtype).eps) ** (-2 / 3)
+class _State(NamedTuple):
+    rows: Float[Array, "regressors+targets samples"]  # What is left of each row.
+    recipes: Float[Array, "regressors+targets regressors"]  # What was taken from it, in terms of the regressors.
+    rank: Count
+    variances: Float[Array, " regressors"]  # The diagonal of the inverse Gram matrix.
 
 
-def least_squares(la: Layout, regressors: Array, targets: Array) -> Fit:
+def least_squares(regressors: Float[Array, "regressors samples"], targets: Float[Array, "targets samples"]) -> Fit:
     """Θ that minimises ‖targets − Θ regressors‖, without squaring the condition number. Differentiable.
 
     Orthogonalising the targets along with the regressors is backward stable: Björck and Paige, SIAM J. Matrix
     Anal. Appl. 13 (1992). A row that depends on earlier ones is passed over, and its coefficients are zero.
     """
-    size, dtype = regressors.shape[la.row], regressors.dtype
-    largest = jax.lax.stop_gradient(jnp.max(jnp.abs(regressors), la.col, keepdims=True))
+    size, dtype = len(regressors), regressors.dtype
+    largest = jax.lax.stop_gradient(jnp.max(jnp.abs(regressors), 1))
     scale = 1 / jnp.where(largest > 0, largest, 1)
-    data = jnp.concatenate([regressors * scale, targets], la.row)
-    lengths = jax.lax.stop_gradient(jnp.sum((regressors * scale) ** 2, la.col, keepdims=True))
-    rows = la.index(data.shape[la.row], la.row)
-    # The record holds each row as a combination of the regressors, so it ends with −Θ under the inverse factor.
-    record = (rows == la.index(size, la.col)).astype(dtype) + la.full(data, 0)
+    scaled = regressors * scale[:, None]
+    square_lengths = jax.lax.stop_gradient(jnp.sum(scaled**2, 1))
+    index = np.arange(size + len(targets), dtype=np.int32)
 
-    def project(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        data, record, rank, squares = carry
+    def project_out(k: Count, state: _State) -> _State:
+        row, recipe = state.rows[k], state.recipes[k]
+        overlaps = state.rows @ row
+        squares = jax.lax.stop_gradient(recipe) ** 2
+        independent = overlaps[k] * condition_limit(dtype) ** 2 > jnp.sum(squares * square_lengths)
+        factors = jnp.where((index > k) & independent, overlaps / jnp.where(independent, overlaps[k], 1), 0)
+        return _State(
+            rows=state.rows - jnp.outer(factors, row),
+            recipes=state.recipes - jnp.outer(factors, recipe),
+            rank=state.rank + independent,
+            variances=state.variances + squares / jax.lax.stop_gradient(overlaps[k]),
+        )
 
-        def pick(x: Array) -> Array:
-            return jax.lax.dynamic_slice_in_dim(x, k, 1, x.ndim + la.row, allow_negative_indices=False)
-
-        overlaps = la.mm(data, la.t(pick(data)))
-        left = pick(overlaps)
-        recipe = jax.lax.stop_gradient(pick(record)) ** 2
-        growth = la.sum(recipe * la.t(lengths))
-        independent = left * condition_limit(dtype) ** 2 > growth
-        factors = jnp.where((rows > k) & independent, overlaps / jnp.where(independent, left, 1), 0)
-        squares += recipe / jax.lax.stop_gradient(left)
-        return data - factors * pick(data), record - factors * pick(record), rank + independent, squares
-
-    start = data, record, la.full(data, 0, jnp.int32), jnp.zeros_like(la.t(lengths))
-    _, record, rank, squares = jax.lax.fori_loop(0, size, project, start)
-    coefficients = -jax.lax.slice_in_dim(record, size, None, axis=record.ndim + la.row) * la.t(scale)
-    condition = jnp.where(rank == size, jnp.sqrt(la.sum(squares * la.t(lengths))), jnp.inf)
-    return Fit(coefficients, rank, condition, jnp.sqrt(squares) * la.t(scale))
-
-
-def careful_inverse(la: Layout, matrix: Array) -> Fit:
-    """The inverse, as `coefficients`, of a matrix with a positive diagonal on which elimination could break down."""
-    scale = jax.lax.rsqrt(jnp.abs(la.diagonal(jax.lax.stop_gradient(matrix))))
-    fit = least_squares(la, scale * matrix * la.t(scale), la.eye(matrix) + jnp.zeros_like(matrix))
-    return fit._replace(coefficients=scale * fit.coefficients * la.t(scale))
+    start = _State(
+        rows=jnp.concatenate([scaled, targets]),
+        recipes=jnp.eye(len(index), size, dtype=dtype),
+        rank=jnp.int32(0),
+        variances=jnp.zeros(size, dtype),
+    )
+    end = jax.lax.fori_loop(np.int32(0), np.int32(size), project_out, start)
+    return Fit(
+        coefficients=-end.recipes[size:] * scale,
+        rank=end.rank,
+        condition=jnp.where(end.rank == size, jnp.sqrt(jnp.sum(end.variances * square_lengths)), jnp.inf),
+        sensitivity=jnp.sqrt(end.variances) * scale,
+    )

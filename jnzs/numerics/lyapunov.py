@@ -4,121 +4,133 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jax.typing import DTypeLike
 
 from jnzs.numerics.inverse import inverse
-from jnzs.numerics.layout import Layout
+from jnzs.numerics.matrices import (
+    Count,
+    Flag,
+    Scalar,
+    Square,
+    Squares,
+    congruence,
+    identity_like,
+    square_norm,
+    sym,
+    trace,
+)
+from jnzs.numerics.precision import epsilon, full_precision
+
+_REFINEMENTS = 3  # The Cayley transform loses digits on a stiff matrix, and each pass over the defect wins them back.
+_OFF_ROUND_NUMBERS = 0.7313  # A factor on the shift, lest a matrix of round numbers give a pivot of exactly zero.
+_LARGEST_MEAN = 0.999  # Bounds how far `better_shift` moves at once.
 
 
-class Stein(NamedTuple):
-    """A Lyapunov equation in the form X = step' X step + feed' W feed. No `feed` means the identity."""
-
-    step: Array
-    feed: Array | None
-
-    def adjoint(self, la: Layout) -> "Stein":
-        return Stein(la.t(self.step), None if self.feed is None else la.t(self.feed))
-
-
-def full_depth(dtype: jax.typing.DTypeLike) -> int:
-    """The number of doublings after which a mode that has not decayed is within rounding of the boundary."""
-    return int(0.88 * jnp.finfo(dtype).nmant)
-
-
-def first_shift(la: Layout, A: Array) -> Array:
-    """A typical size of A's eigenvalues, from traces, which no change of coordinates alters."""
-    n = A.shape[la.row]
-    size = jnp.maximum(jnp.abs(la.trace(A)) / n, jnp.sqrt(jnp.abs(la.sum(A * la.t(A))) / n))
-    # The odd factor keeps round numbers from giving an exactly zero pivot.
-    return jnp.where(size > 0, 0.7313 * size, 1)
-
-
-def better_shift(la: Layout, shift: Array, stein: Stein) -> Array:
-    """Move the shift towards the middle of the eigenvalues' moduli, where the Cayley transform has zero trace."""
-    mean = jnp.clip(jnp.nan_to_num(la.trace(stein.step) / stein.step.shape[la.row]), -0.999, 0.999)
-    return shift * jnp.sqrt((1 - mean) / (1 + mean))
-
-
-def stein_form(la: Layout, A: Array, shift: Array, discrete: bool) -> Stein:
-    """A'X + XA + W = 0 by the Cayley transform (shift + A)(shift − A)⁻¹, or A'XA − X + W = 0 as it stands."""
-    if discrete:
-        return Stein(A, None)
-    resolvent = inverse(la, shift * la.eye(A) - A)
-    return Stein(2 * shift * resolvent - la.eye(A), jnp.sqrt(2 * shift) * resolvent)
-
-
-def double(la: Layout, stein: Stein, W: Array, depth: ArrayLike, tail: float) -> tuple[Array, Array]:
-    """Sum the series X = Σ stepᵏ' feed' W feed stepᵏ for a stack of symmetric W, doubling its length each time.
-
-    Each lane stops after `depth` doublings, or once the rest of the series is below `tail` relative to X.
-    Returns X and whether the latter happened, which shows that the matrix is stable.
-
-    Smith, "Matrix equation XA + BX = C", SIAM J. Appl. Math. 16 (1968).
-    """
-    overflow = float(jnp.finfo(W.dtype).max) ** 0.5
-
-    def live(level: Array, size: Array) -> Array:
-        return (size > tail) & (size < overflow) & (level < depth)
-
-    def extend(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        level, X, power, size = carry
-        active = live(level, size)
-        X = jnp.where(active, X + la.congruence(X, power), X)
-        power = la.mm(power, power)
-        return level + 1, X, power, jnp.where(active, la.sum(power * power), size)
-
-    X = W if stein.feed is None else la.congruence(W, stein.feed)
-    start = jnp.int32(0), X, stein.step, la.sum(stein.step * stein.step)
-    _, X, _, size = jax.lax.while_loop(lambda carry: jnp.any(live(carry[0], carry[3])), extend, start)
-    return la.sym(X), size <= tail
-
-
-def rough_factors(la: Layout, stein: Stein) -> Array:
-    """What `roughly` needs, stacked and in single precision."""
-    step = stein.step.astype(jnp.float32)
-    feed = [] if stein.feed is None else [stein.feed.astype(jnp.float32)]
-    return jnp.stack([*feed, step, la.mm(step, step)])
-
-
-def roughly(la: Layout, factors: Array, W: Array) -> Array:
-    """The first four terms of the series that `double` sums: a cheap preconditioner for Lyapunov equations."""
-
-    def extend(level: Array, X: Array) -> Array:
-        factor = jax.lax.dynamic_index_in_dim(factors, level, keepdims=False, allow_negative_indices=False)
-        return (level >= len(factors) - 2) * X + la.congruence(X, factor)
-
-    return la.sym(jax.lax.fori_loop(0, len(factors), extend, W.astype(factors.dtype)).astype(W.dtype))
-
-
-def solve_lyapunov(la: Layout, A: Array, W: Array, discrete: bool = False) -> tuple[Array, Array]:
+def solve_lyapunov(A: Square, W: Squares, discrete: bool = False) -> tuple[Squares, Flag]:
     """X with A'X + XA + W = 0, or A'XA − X + W = 0, and whether A is stable. X is meaningless if it is not.
 
-    W is symmetric and may be a stack. Not differentiable in reverse mode; see `lyapunov`.
+    W is symmetric and may be a stack. Derivatives are implicit, and of any order.
     """
-    stein = stein_form(la, A, first_shift(la, A), discrete)
-
-    def refine(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        X = carry[0]
-        defect = W + 2 * la.sym(half_rate(la, A, X, discrete))
-        change, stable = double(la, stein, defect, full_depth(A.dtype), float(jnp.finfo(A.dtype).eps))
-        return X + change, stable
-
-    return jax.lax.fori_loop(0, 3, refine, (jnp.zeros_like(W), la.full(A, False, bool)))
-
-
-def lyapunov(la: Layout, A: Array, W: Array, discrete: bool = False) -> tuple[Array, Array]:
-    """`solve_lyapunov` with implicit derivatives of any order."""
     return jax.lax.custom_linear_solve(
-        lambda X: -2 * la.sym(half_rate(la, A, la.sym(X), discrete)),
-        la.sym(W),
-        solve=lambda _, rhs: solve_lyapunov(la, A, la.sym(rhs), discrete),
-        transpose_solve=lambda _, rhs: solve_lyapunov(la, la.t(A), la.sym(rhs), discrete),
+        lambda X: -lyapunov_operator(A, sym(X), discrete),
+        sym(W),
+        solve=lambda _, W: _solve_with_refinement(A, sym(W), discrete),
+        transpose_solve=lambda _, W: _solve_with_refinement(A.T, sym(W), discrete),
         has_aux=True,
     )
 
 
-def half_rate(la: Layout, A: Array, X: Array, discrete: bool) -> Array:
+@full_precision
+def lyapunov_operator(A: Square, X: Squares, discrete: bool) -> Squares:
+    """A'X + XA, or A'XA − X, for a symmetric X."""
+    return 2 * sym(half_rate(A, X, discrete))
+
+
+def half_rate(A: Square, X: Squares, discrete: bool) -> Squares:
     """A matrix D with D + D' = A'X + XA, or A'XA − X; the latter without cancellation when A is near I."""
     if not discrete:
-        return la.mm(X, A)
-    return la.t(la.mm(la.t(la.mm(X, A - la.eye(A))), (A + la.eye(A)) / 2))
+        return X @ A
+    I = identity_like(A)
+    return ((X @ (A - I)).mT @ ((A + I) / 2)).mT
+
+
+class Stein(NamedTuple):
+    """A Lyapunov equation in the form X = E'XE + F'WF. No F means the identity."""
+
+    E: Square
+    F: Square | None
+
+    def adjoint(self) -> "Stein":
+        return Stein(E=self.E.T, F=None if self.F is None else self.F.T)
+
+
+def stein_form(A: Square, shift: Scalar, discrete: bool) -> Stein:
+    """The Cayley transform E = (s + A)(s − A)⁻¹, F = √(2s) (s − A)⁻¹ with the shift s; in discrete time, E = A."""
+    if discrete:
+        return Stein(E=A, F=None)
+    I = identity_like(A)
+    resolvent = inverse(shift * I - A)
+    return Stein(E=2 * shift * resolvent - I, F=jnp.sqrt(2 * shift) * resolvent)
+
+
+def first_shift(A: Square) -> Scalar:
+    """A typical size of A's eigenvalues, from traces, which no change of coordinates alters."""
+    n = len(A)
+    size = jnp.maximum(jnp.abs(trace(A)) / n, jnp.sqrt(jnp.abs(jnp.sum(A * A.T)) / n))
+    return jnp.where(size > 0, _OFF_ROUND_NUMBERS * size, 1)
+
+
+def better_shift(shift: Scalar, stein: Stein) -> Scalar:
+    """Move the shift towards the middle of the eigenvalues' moduli, where the Cayley transform has zero trace."""
+    mean = trace(stein.E) / len(stein.E)
+    mean = jnp.where(jnp.isnan(mean), 0, jnp.clip(mean, -_LARGEST_MEAN, _LARGEST_MEAN))
+    return shift * jnp.sqrt((1 - mean) / (1 + mean))
+
+
+def full_depth(dtype: DTypeLike) -> int:
+    """The number of doublings after which a mode that has not decayed is within rounding of the boundary."""
+    return int(0.88 * jnp.finfo(dtype).nmant)
+
+
+class _Series(NamedTuple):
+    level: Count
+    X: Squares  # The sum of the first 2^level terms.
+    power: Square  # E^(2^level)
+    rest: Scalar  # ‖power‖², which bounds the rest of the series relative to X.
+
+
+def sum_series(stein: Stein, W: Squares, tail: float, depth: int | Count | None = None) -> tuple[Squares, Flag]:
+    """X = Σ (Eᵏ)' F'WF Eᵏ for a stack of symmetric W, by doubling the number of terms.
+
+    It stops after `depth` doublings, or once the rest of the series is below `tail` relative to X. The flag says
+    that the latter happened, which shows that E is stable.
+
+    Smith, "Matrix equation XA + BX = C", SIAM J. Appl. Math. 16 (1968).
+    """
+    overflow = float(jnp.finfo(W.dtype).max) ** 0.5
+    depth = full_depth(W.dtype) if depth is None else depth
+
+    def unfinished(series: _Series) -> Flag:
+        return (series.rest > tail) & (series.rest < overflow) & (series.level < depth)
+
+    def double(series: _Series) -> _Series:
+        square = series.power @ series.power
+        X = series.X + congruence(series.X, series.power)
+        return _Series(level=series.level + 1, X=X, power=square, rest=square_norm(square))
+
+    first_term = W if stein.F is None else congruence(W, stein.F)
+    start = _Series(level=jnp.int32(0), X=first_term, power=stein.E, rest=square_norm(stein.E))
+    end = jax.lax.while_loop(unfinished, double, start)
+    return sym(end.X), end.rest <= tail
+
+
+@full_precision
+def _solve_with_refinement(A: Square, W: Squares, discrete: bool) -> tuple[Squares, Flag]:
+    stein = stein_form(A, first_shift(A), discrete)
+
+    def refine(_: Count, carry: tuple[Squares, Flag]) -> tuple[Squares, Flag]:
+        X, _ = carry
+        correction, stable = sum_series(stein, W + lyapunov_operator(A, X, discrete), epsilon(A.dtype))
+        return X + correction, stable
+
+    return jax.lax.fori_loop(0, _REFINEMENTS, refine, (jnp.zeros_like(W), jnp.bool_(False)))

@@ -1,60 +1,77 @@
 """The Riccati equation of one controller, by the structure-preserving doubling algorithm."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
 
 from jnzs.numerics.inverse import inverse
-from jnzs.numerics.layout import Layout
 from jnzs.numerics.lyapunov import full_depth
+from jnzs.numerics.matrices import Count, Flag, Scalar, Square, identity_like, square_norm, sym
+from jnzs.numerics.precision import epsilon
+
+_OFF_ROUND_NUMBERS = 1.1347  # A factor that keeps the shift away from the eigenvalues of a matrix of round numbers.
+_GROWTH_EXPONENT = -1.6  # Once ‖P‖² passes this power of ε, rounding is about to hide the direction of P.
 
 
-def solve_riccati(
-    la: Layout, A: Array, S: Array, Q: Array, discrete: bool, tail: ArrayLike, active: ArrayLike = True
-) -> tuple[Array, Array]:
+class _Horizon(NamedTuple):
+    """The problem over 2^level steps, as one step with the plant E, the authority G and the weight P."""
+
+    level: Count
+    E: Square
+    G: Square
+    P: Square
+    going: Flag
+    converged: Flag
+
+
+def solve_riccati(A: Square, S: Square, Q: Square, discrete: bool, tail: float | Scalar) -> tuple[Square, Flag]:
     """The stabilising P with A'P + PA − PSP + Q = 0, or P = A'P(I + SP)⁻¹A + Q, and whether it converged.
 
-    S and Q are positive semidefinite, and the problem is balanced. Each step doubles the horizon of a finite
-    problem, until its transition matrix has squared norm below `tail`. If the plant cannot be stabilised, P grows
-    without bound along the modes that are out of reach; it is returned before rounding hides that direction.
+    The problem is balanced, and convergence is assured for positive semidefinite S and Q. Each step doubles the
+    horizon of a finite problem, until its transition matrix has squared norm below `tail`. If the plant cannot be
+    stabilised, P grows without bound along the modes that are out of reach; it is returned before rounding hides
+    that direction. Not differentiable.
 
     Chu, Fan and Lin, "A structure-preserving doubling algorithm for continuous-time algebraic Riccati equations",
     Linear Algebra Appl. 396 (2005).
     """
-    eye, huge = la.eye(A), float(jnp.finfo(A.dtype).eps) ** -1.6
+    I = identity_like(A)
 
-    def extend(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        level, E, G, P, live, converged = carry
-        coupling = inverse(la, eye + la.mm(G, P))
-        moved = la.mm(coupling, E)
-        longer = la.sym(P + la.mm(la.t(E), la.mm(P, moved)))
-        G = la.sym(G + la.mm(la.mm(E, la.mm(coupling, G)), la.t(E)))
-        E = la.mm(E, moved)
-        growth = la.sum(longer * longer)
-        live &= growth < jnp.inf
-        done = live & (la.sum(E * E) <= tail)
-        return level + 1, E, G, jnp.where(live, longer, P), live & ~done & (growth < huge), converged | done
+    def double(horizon: _Horizon) -> _Horizon:
+        level, E, G, P, *_ = horizon
+        J = inverse(I + G @ P)
+        JE = J @ E
+        longer = sym(P + E.T @ (P @ JE))
+        transition = E @ JE
+        growth = square_norm(longer)
+        finite = growth < jnp.inf
+        converged = finite & (square_norm(transition) <= tail)
+        return _Horizon(
+            level=level + 1,
+            E=transition,
+            G=sym(G + E @ (J @ G) @ E.T),
+            P=jnp.where(finite, longer, P),
+            going=~converged & (growth < epsilon(A.dtype) ** _GROWTH_EXPONENT) & (level + 1 < full_depth(A.dtype)),
+            converged=converged,
+        )
 
-    def unfinished(carry: tuple[Array, ...]) -> Array:
-        return (carry[0] < full_depth(A.dtype)) & jnp.any(carry[4])
-
-    no = la.full(A, False, bool)
-    start: tuple[Array, ...] = jnp.int32(0), *((A, S, Q) if discrete else _cayley(la, A, S, Q)), no | active, no
-    _, _, _, P, _, converged = jax.lax.while_loop(unfinished, extend, start)
-    return P, converged
+    E, G, P = (A, S, Q) if discrete else _cayley(A, S, Q)
+    start = _Horizon(level=jnp.int32(0), E=E, G=G, P=P, going=jnp.bool_(True), converged=jnp.bool_(False))
+    end = jax.lax.while_loop(lambda horizon: horizon.going, double, start)
+    return end.P, end.converged
 
 
-def hamiltonian_rate(la: Layout, A: Array, S: Array, Q: Array) -> Array:
+def hamiltonian_rate(A: Square, S: Square, Q: Square) -> Scalar:
     """The root mean square of the singular values of [[A, −S], [−Q, −A']]."""
-    return jnp.sqrt(la.sum(A * A + (S * S + Q * Q) / 2) / A.shape[la.row])
+    return jnp.sqrt(jnp.sum(A * A + (S * S + Q * Q) / 2) / len(A))
 
 
-def _cayley(la: Layout, A: Array, S: Array, Q: Array) -> tuple[Array, Array, Array]:
+def _cayley(A: Square, S: Square, Q: Square) -> tuple[Square, Square, Square]:
     """The discrete-time problem that has the same solution as the continuous-time one."""
-    # The odd factor keeps the shift away from the eigenvalues of a matrix of round numbers.
-    shift = 1.1347 * hamiltonian_rate(la, A, S, Q)
-    shifted = A - shift * la.eye(A)
-    resolvent = inverse(la, shifted)
-    seen = la.mm(Q, resolvent)
-    inner = 2 * shift * inverse(la, shifted + la.mm(S, la.t(seen)))
-    return la.eye(A) + inner, la.sym(la.mm(inner, la.mm(S, la.t(resolvent)))), la.sym(la.mm(la.t(inner), seen))
+    I = identity_like(A)
+    shift = _OFF_ROUND_NUMBERS * hamiltonian_rate(A, S, Q)
+    resolvent = inverse(A - shift * I)
+    seen = Q @ resolvent
+    inner = 2 * shift * inverse(A - shift * I + S @ seen.T)
+    return I + inner, sym(inner @ (S @ resolvent.T)), sym(inner.T @ seen)

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike
 
+from jnzs.laned.inverse import cholesky
+from jnzs.laned.layout import SINGLE
 from jnzs.numerics import march
-from jnzs.numerics.inverse import cholesky
-from jnzs.numerics.layout import SINGLE
 
 _DOUBLINGS = 64
 

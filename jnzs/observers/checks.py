@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from jnzs.data.plant import System, require_system
 from jnzs.finite_horizon.solve import FiniteSolution
-from jnzs.game.stacked import check_problem
+from jnzs.laned.stacked import check_problem
 from jnzs.numerics import march
 from jnzs.problem.arrays import is_traced, named, require_shape
 from jnzs.problem.model import Model

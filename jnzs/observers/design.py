@@ -10,11 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jnzs.data.plant import System, as_model
-from jnzs.nash.solvers import require_count
 from jnzs.numerics import march
 from jnzs.observers import checks
 from jnzs.observers.scheme import Moments, Scheme, tolerance
-from jnzs.problem.arrays import is_traced
+from jnzs.problem.arrays import is_traced, require_count
 from jnzs.problem.model import Model
 from jnzs.problem.noise import Noise, noise_faults
 from jnzs.problem.solution import Solution

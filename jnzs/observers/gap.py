@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jnzs.game.equations import own_weights
+from jnzs.laned.equations import own_weights
+from jnzs.laned.inverse import inverse
+from jnzs.laned.layout import SINGLE
 from jnzs.numerics import march
-from jnzs.numerics.inverse import inverse
-from jnzs.numerics.layout import SINGLE
 from jnzs.observers import checks
 from jnzs.observers.design import Observers, as_stepping, check_single, is_printable, scheme_of
 from jnzs.observers.scheme import Gains, Moments, Scheme, tolerance

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jnzs.game.equations import stage_weight
-from jnzs.game.stacked import Game, join, stack_game
+from jnzs.laned.equations import stage_weight
+from jnzs.laned.inverse import cholesky, inverse, is_definite
+from jnzs.laned.layout import SINGLE
+from jnzs.laned.lyapunov import solve_lyapunov
+from jnzs.laned.stacked import Game, join, stack_game
 from jnzs.numerics import march
-from jnzs.numerics.inverse import cholesky, inverse, is_definite
-from jnzs.numerics.layout import SINGLE
-from jnzs.numerics.lyapunov import solve_lyapunov
 from jnzs.numerics.transition import Loop
 from jnzs.problem.costs import Costs
 from jnzs.problem.model import Model

@@ -3,12 +3,16 @@
 import functools
 import warnings
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
+
+# What users type is checked at run time, with messages that a type checker could not give.
+Numeric: TypeAlias = Any  # A number, nested lists of numbers, or an array of any library.
+PerPlayer: TypeAlias = Any  # A list of such values, one per player.
 
 
 @functools.cache
@@ -58,6 +62,26 @@ def as_matrix(name: str, value: Any, vector: str | None = None) -> Array:
     if vector is None and array.size != 1:
         raise ValueError(f"{name} must be a matrix, but it is a vector of shape {array.shape}.")
     return array.reshape((1, -1) if vector == "row" else (-1, 1))
+
+
+def as_vector(name: str, value: Numeric, size: int, reason: str) -> Float[Array, "*batch size"]:
+    """A vector of `size` entries, or a batch of them. A column is a vector, and so is a number if `size` is one."""
+    vector = jnp.atleast_1d(as_array(name, value))
+    if size > 1 and vector.shape[-2:] == (size, 1):
+        vector = vector[..., 0]
+    if vector.shape[-1] != size:
+        raise ValueError(f"{name} has shape {vector.shape}, but needs shape {(size,)}: {reason}.")
+    return vector
+
+
+def as_state(name: str, value: Numeric, states: int) -> Float[Array, "*batch n"]:
+    """A state such as x0, or a batch of them."""
+    return as_vector(name, value, states, "one entry per state")
+
+
+def require_count(name: str, value: Any, least: int) -> None:
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
+        raise ValueError(f"{name} must be a whole number, at least {least}, but it is {value!r}.")
 
 
 def as_square(name: str, value: Any) -> Array:

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jnzs.numerics.batching import batch_shapes, core_rank
 from jnzs.problem.arrays import (
     as_array,
     as_matrix,
     as_square,
-    batch_shapes,
+    as_vector,
     common_batch_shape,
     named,
     per_player,
@@ -33,6 +34,11 @@ class Costs(eqx.Module):
         discount: the discount rate per unit of time, shared by all players.
         input_cross: `input_cross[i][j][k]` is m_j×m_k and adds 2 u_j' input_cross[i][j][k] u_k to player i's
             cost, for j ≠ k. None at any level means zero.
+        target: per player, the state x̄_i that it wants: x − x̄_i replaces x in its quadratic terms.
+        linear: per player, a vector q_i that adds 2 q_i'x to its cost.
+        input_linear: `input_linear[i][j]` is a vector r_ij that adds 2 r_ij'u_j to player i's cost.
+        nominal_input: per player, an input ū_j that is free: u_j − ū_j replaces u_j in all quadratic terms.
+        constant: per player, a number that adds to its running cost.
 
     Any matrix, and the discount, may carry leading batch axes, for `solve_batch`.
     """
@@ -40,10 +46,28 @@ class Costs(eqx.Module):
     Q: tuple[Float[Array, "*batch n n"], ...]
     R: tuple[tuple[Float[Array, "*batch m_j m_j"], ...], ...]
     cross: tuple[tuple[Float[Array, "*batch n m_j"], ...], ...] | None
-    discount: Float[Array, "*batch"] | None
+    discount: Float[Array, "*batch"] | None = core_rank(0)
     input_cross: tuple[tuple[tuple[Float[Array, "*batch m_j m_k"] | None, ...], ...], ...] | None
+    target: tuple[Float[Array, "*batch n"], ...] | None = core_rank(1)
+    linear: tuple[Float[Array, "*batch n"], ...] | None = core_rank(1)
+    input_linear: tuple[tuple[Float[Array, "*batch m_j"], ...], ...] | None = core_rank(1)
+    nominal_input: tuple[Float[Array, "*batch m_j"], ...] | None = core_rank(1)
+    constant: tuple[Float[Array, "*batch"], ...] | None = core_rank(0)
 
-    def __init__(self, Q: Any, R: Any, cross: Any = None, discount: Any = None, input_cross: Any = None) -> None:
+    def __init__(
+        self,
+        Q: Any,
+        R: Any,
+        cross: Any = None,
+        discount: Any = None,
+        input_cross: Any = None,
+        *,
+        target: Any = None,
+        linear: Any = None,
+        input_linear: Any = None,
+        nominal_input: Any = None,
+        constant: Any = None,
+    ) -> None:
         self.Q = tuple(as_square(f"Q[{i}]", q) for i, q in enumerate(per_player("Q", Q)))
         n, players = self.states, self.players
         for name, q in named("Q", self.Q).items():
@@ -88,8 +112,31 @@ class Costs(eqx.Module):
                 tuple(pairs(i, j, row) for j, row in enumerate(_entries(f"input_cross[{i}]", entry, players)))
                 for i, entry in enumerate(_entries("input_cross", input_cross, players))
             )
+
+        def vectors(name: str, value: Any, lengths: list[int]) -> tuple[Array, ...]:
+            reason = f"there are {n} states and the input sizes are {sizes}"
+            return tuple(
+                jnp.zeros((*own[i].shape[:-2], length), own[i].dtype)
+                if _is_zero(entry)
+                else as_vector(f"{name}[{i}]", entry, length, reason)
+                for i, (entry, length) in enumerate(zip(_entries(name, value, players), lengths, strict=True))
+            )
+
+        self.target = None if target is None else vectors("target", target, [n] * players)
+        self.linear = None if linear is None else vectors("linear", linear, [n] * players)
+        self.nominal_input = None if nominal_input is None else vectors("nominal_input", nominal_input, sizes)
+        self.input_linear = self.constant = None
+        if input_linear is not None:
+            rows = _entries("input_linear", input_linear, players)
+            self.input_linear = tuple(vectors(f"input_linear[{i}]", row, sizes) for i, row in enumerate(rows))
+        if constant is not None:
+            entries = _entries("constant", constant, players)
+            self.constant = tuple(as_array(f"constant[{i}]", 0 if d is None else d) for i, d in enumerate(entries))
         self.discount = None if discount is None else as_array("discount", discount)
         shapes = {name: matrix.shape[:-2] for name, matrix in self._matrices().items()}
+        for name in ("target", "linear", "input_linear", "nominal_input"):
+            shapes |= {key: vector.shape[:-1] for key, vector in named(name, getattr(self, name)).items()}
+        shapes |= {key: number.shape for key, number in named("constant", self.constant).items()}
         batch = common_batch_shape(shapes | {"discount": () if self.discount is None else self.discount.shape})
         if self.discount is not None:
             dtype = self.Q[0].dtype if isinstance(discount, numbers.Real) else self.discount.dtype
@@ -114,8 +161,13 @@ class Costs(eqx.Module):
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        shapes = batch_shapes((self.Q, self.R, self.cross, self.input_cross))
-        return np.broadcast_shapes(*shapes, () if self.discount is None else self.discount.shape)
+        return np.broadcast_shapes(*batch_shapes(self))
+
+    @property
+    def affine(self) -> bool:
+        """Whether there are targets, nominal inputs, or terms that are linear or constant."""
+        terms = self.target, self.linear, self.input_linear, self.nominal_input, self.constant
+        return any(term is not None for term in terms)
 
 
 def _is_zero(value: Any) -> bool:

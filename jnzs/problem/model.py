@@ -6,11 +6,13 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
+from jnzs.numerics.batching import batch_shapes, core_rank
 from jnzs.problem.arrays import (
     as_matrix,
     as_sample_time,
     as_square,
-    batch_shapes,
+    as_state,
+    common_batch_shape,
     matrix_batch_shape,
     named,
     per_player,
@@ -19,13 +21,14 @@ from jnzs.problem.arrays import (
 
 
 class Model(eqx.Module):
-    """dx/dt = A x + Σ B[i] u_i, or x⁺ = A x + Σ B[i] u_i when `dt` is given; player i measures y_i = C[i] x.
+    """dx/dt = A x + Σ B[i] u_i + drift, or x⁺ = the same when `dt` is given; player i measures y_i = C[i] x.
 
     Args:
         A: the n×n state matrix.
         B: one n×m_i input matrix per player. A vector is a single input column.
         C: one p_i×n output matrix per player, needed for observers only. A vector is a single output row.
         dt: the sample time of a discrete-time plant; None for continuous time.
+        drift: a constant vector with an entry per state; None means zero.
 
     Any matrix may carry leading batch axes, for `solve_batch`.
     """
@@ -34,8 +37,9 @@ class Model(eqx.Module):
     B: tuple[Float[Array, "*batch n m_i"], ...]
     C: tuple[Float[Array, "*batch p_i n"], ...] | None
     dt: float | None = eqx.field(static=True)
+    drift: Float[Array, "*batch n"] | None = core_rank(1)
 
-    def __init__(self, A: Any, B: Any, C: Any = None, dt: float | None = None) -> None:
+    def __init__(self, A: Any, B: Any, C: Any = None, dt: float | None = None, drift: Any = None) -> None:
         self.A = as_square("A", A)
         self.B = tuple(as_matrix(f"B[{i}]", b, "column") for i, b in enumerate(per_player("B", B)))
         outputs = None if C is None else per_player("C", C, len(self.B))
@@ -46,7 +50,10 @@ class Model(eqx.Module):
             require_shape(name, b, (n, b.shape[-1]), f"{reason}, and B lists one matrix per player")
         for name, c in named("C", self.C).items():
             require_shape(name, c, (c.shape[-2], n), f"{reason}, and C lists one matrix per player")
-        matrix_batch_shape(self._matrices())
+        self.drift = None if drift is None else as_state("drift", drift, n)
+        batch = matrix_batch_shape(self._matrices())
+        if self.drift is not None:
+            common_batch_shape({"the matrices": batch, "drift": self.drift.shape[:-1]})
 
     def _matrices(self) -> dict[str, Array]:
         return named("A", self.A) | named("B", self.B) | named("C", self.C)

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jnzs.numerics.inverse import is_definite
-from jnzs.numerics.layout import SINGLE
+from jnzs.laned.inverse import is_definite
+from jnzs.laned.layout import SINGLE
 from jnzs.problem.arrays import as_array, as_square, named, per_player, require_shape
 
 

@@ -1,7 +1,8 @@
 """How a solve ended, and how a failure reaches the user."""
 
 import enum
-from typing import Any, TypeVar
+from collections.abc import Mapping
+from typing import Any, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -9,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
+from jnzs.numerics.batching import core_rank
 from jnzs.problem.arrays import is_traced
 
 Tree = TypeVar("Tree")
+Code: TypeAlias = Int[Array, "*batch"]  # The number of a `Status`, per game.
 
 
 class Status(enum.IntEnum):
@@ -32,6 +35,8 @@ class Status(enum.IntEnum):
     SINGULAR_COUPLING = 12
     NO_SOLUTION = 13
     FINITE_ESCAPE = 14
+    SINGULAR_OFFSETS = 15
+    NOT_CONVEX = 16
 
     @property
     def message(self) -> str:
@@ -89,7 +94,21 @@ _MESSAGES = {
     Status.FINITE_ESCAPE: (
         "The Riccati solution escapes to infinity inside the horizon. Shorten the horizon, or raise R[i][i]."
     ),
+    Status.SINGULAR_OFFSETS: (
+        "The gains are an equilibrium, but the equations for the offsets are singular, so the players' targets and "
+        "the drift leave no single answer. Change a weight or the discount slightly."
+    ),
+    Status.NOT_CONVEX: (
+        "The equations are solved, but a player's cost has no strict minimum there in its own input. Raise R[i][i]."
+    ),
 }
+
+Messages: TypeAlias = tuple[tuple[Status, str], ...]
+
+
+def reworded(messages: Mapping[Status, str]) -> Messages:
+    """A solver's own cause and remedy for some statuses, for `Result` and `raise_on_status`."""
+    return tuple(messages.items())
 
 
 class Result(eqx.Module):
@@ -98,7 +117,8 @@ class Result(eqx.Module):
     `result == Status.NOT_FOUND` gives a boolean per game, and `str(result)` names the cause and a remedy.
     """
 
-    code: Int[Array, "*batch"]
+    code: Code = core_rank(0)
+    _messages: Messages = eqx.field(static=True, default=())
 
     def __eq__(self, other: object) -> Any:
         if isinstance(other, Result):
@@ -113,7 +133,7 @@ class Result(eqx.Module):
         return id(self)
 
     def __getitem__(self, index: Any) -> "Result":
-        return Result(self.code[index])
+        return Result(self.code[index], self._messages)
 
     @property
     def status(self) -> Status:
@@ -124,7 +144,7 @@ class Result(eqx.Module):
 
     @property
     def message(self) -> str:
-        return self.status.message
+        return _message(self.status, self._messages)
 
     def counts(self) -> dict[Status, int]:
         """How many games ended in each way."""
@@ -136,7 +156,13 @@ class Result(eqx.Module):
             return f"Result({self.code})"
         if self.code.ndim == 0:
             return f"{self.status.name}: {self.message}"
-        return "\n".join(f"{count} × {status.name}: {status.message}" for status, count in self.counts().items())
+        return "\n".join(
+            f"{count} × {status.name}: {_message(status, self._messages)}" for status, count in self.counts().items()
+        )
+
+
+def _message(status: Status, messages: Messages) -> str:
+    return dict(messages).get(status, status.message)
 
 
 class SolveError(RuntimeError):
@@ -168,15 +194,15 @@ def raise_if(tree: Tree, failed: ArrayLike, message: str) -> Tree:
     return tree
 
 
-def raise_on_status(tree: Tree, code: Array, context: str = "") -> Tree:
+def raise_on_status(tree: Tree, code: Code, context: str = "", messages: Messages = ()) -> Tree:
     """As `raise_if`, with the message of the first status in `code` that is not SUCCESS."""
     if not is_traced(code):
         for status in Result(code).counts():
             if status != Status.SUCCESS:
-                raise SolveError(context + status.message, status)
+                raise SolveError(context + _message(status, messages), status)
         return tree
     if code.size == 0:
         return tree
     flat = jax.lax.stop_gradient(code).ravel()
     first = flat[jnp.argmax(flat != 0)]
-    return eqx.branched_error_if(tree, first != 0, first, [context + status.message for status in Status])
+    return eqx.branched_error_if(tree, first != 0, first, [context + _message(status, messages) for status in Status])

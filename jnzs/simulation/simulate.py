@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from jnzs.data.plant import System, as_model
 from jnzs.finite_horizon.riccati import Riccati, sweep_discrete
 from jnzs.finite_horizon.solve import FiniteSolution
-from jnzs.game.stacked import split_gains, stack_game
+from jnzs.laned.stacked import split_gains, stack_game
 from jnzs.numerics import march
 from jnzs.numerics.transition import square_root
 from jnzs.observers import checks

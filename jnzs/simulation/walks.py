@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from jnzs.finite_horizon import riccati as finite_riccati
 from jnzs.finite_horizon.riccati import Riccati
-from jnzs.game.equations import gain_map
+from jnzs.laned.equations import gain_map
 from jnzs.numerics import march
 from jnzs.numerics.transition import (
     Loop,

@@ -11,11 +11,11 @@ from jaxtyping import Array, Bool, Float
 from jnzs.data.diagnose import Diagnosis, diagnose
 from jnzs.data.matrices import Data, Evidence, Facts
 from jnzs.data.plant import column_weights, identify
-from jnzs.game.stacked import as_gains, check_problem, split_gains
+from jnzs.laned.inverse import inverse
+from jnzs.laned.lapack import singly
+from jnzs.laned.layout import SINGLE
+from jnzs.laned.stacked import as_gains, check_problem, split_gains
 from jnzs.nash.solve import solve
-from jnzs.numerics.inverse import inverse
-from jnzs.numerics.lapack import singly
-from jnzs.numerics.layout import SINGLE
 from jnzs.problem.arrays import is_traced
 from jnzs.problem.costs import Costs
 from jnzs.problem.model import Model

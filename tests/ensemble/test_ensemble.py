@@ -9,7 +9,7 @@ import scipy.linalg
 import jnzs
 from jnzs.ensemble.measure import stability_margin
 from jnzs.files.ensemble import EnsembleFolder
-from jnzs.numerics.layout import Layout
+from jnzs.laned.layout import Layout
 from jnzs.plot.ensemble import ensemble_summary
 from tests.reference import Plain
 

@@ -53,7 +53,6 @@ def test_bad_games_and_the_order_change_nothing_for_the_others(games):
         solve_all(spoilt, throw=True)
 
 
-@pytest.mark.newer
 def test_batch_axes_broadcast_as_nested_vmaps_do(games):
     plants, weights = batch_of(games[:2]), batch_of(games[:5])
     grid = jnzs.solve_batch(jax.tree.map(lambda x: x[:, None], plants.model), weights.costs)
@@ -105,7 +104,6 @@ def test_no_batch_reaches_lapack(rng):
     assert set(operands) == {"17x17x"}
 
 
-@pytest.mark.newer
 def test_two_devices_share_a_large_odd_batch_and_its_gradient():
     # Batches of this size deadlock jaxlib 0.10 if they reach LAPACK side by side.
     program = """

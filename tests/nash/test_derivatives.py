@@ -20,7 +20,6 @@ def slope(f, h=1e-5):
     return (f(h) - f(-h)) / (2 * h)
 
 
-@pytest.mark.newer
 def test_first_and_second_derivatives_in_every_matrix_match_finite_differences(rng):
     game, direction = random_game(rng), random_game(rng)
 
@@ -106,7 +105,6 @@ def test_a_singular_jacobian_is_reported():
         jax.block_until_ready(first_gain(1.0, 1.0, jnp.ones(2)))
 
 
-@pytest.mark.newer
 def test_a_failure_raises_when_only_the_gradient_is_returned():
     gradient = jax.jit(jax.grad(lambda q: jnzs.solve(jnzs.Model(-1, [1]), jnzs.Costs([q], [1])).P[0].sum()))
     np.testing.assert_allclose(gradient(3.0), 0.25)

@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg
 
 import jnzs
-from jnzs.game.stacked import Units, stack_game
+from jnzs.laned.stacked import Units, stack_game
 from jnzs.nash.data_iteration import DataSteps, Matrices
 from jnzs.nash.lyapunov_iteration import auxiliary_team
 from tests.reference import Plain, error, exact_data, random_game

@@ -25,7 +25,6 @@ def test_li_and_gajics_example():
     assert "K[1] = [[ 0.3995" in repr(solution)
 
 
-@pytest.mark.newer
 def test_data_give_the_models_answer(rng):
     game = random_game(rng)
     assert error(jnzs.solve(exact_data(game, rng), game.costs).K, game.nash()[0]) < 1e-8
@@ -68,7 +67,6 @@ TURN = np.linalg.qr(np.random.default_rng(1).normal(size=(4, 4)))[0]
         (lambda g: g.but(A=-np.eye(4), Q=[-1e3 * q for q in g.Q]), Status.NOT_FOUND, "jnzs.equilibria"),
     ],
 )
-@pytest.mark.newer
 def test_each_failure_has_its_status_and_message(rng, spoil, status, message):
     game = spoil(random_game(rng))
     with pytest.raises(jnzs.SolveError, match=message) as raised:

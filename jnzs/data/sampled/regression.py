@@ -11,7 +11,7 @@ import numpy as np
 
 from jnzs.data.sampled.log import Log
 from jnzs.data.sampled.quadrature import Steps, solve_rows
-from jnzs.numerics.least_squares import condition_limit
+from jnzs.laned.least_squares import condition_limit
 
 _WINDOWS_PER_INSTRUMENT = 4
 

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jnzs.game.prepare import normalise, validate
-from jnzs.game.stacked import Game
+from jnzs.laned.inverse import inverse, is_definite
+from jnzs.laned.prepare import normalise, validate
+from jnzs.laned.stacked import Game
 from jnzs.nash.auto.iterate import Effort, iterate
 from jnzs.nash.certificate import certify, default_aim
 from jnzs.nash.outcome import Outcome
 from jnzs.nash.start import Team, fair_power, team_start
-from jnzs.numerics.inverse import inverse, is_definite
 from jnzs.problem.status import Status, first_failure
 
 QUICK, CAREFUL, DAMPED, FIRST_RESTART = range(4)

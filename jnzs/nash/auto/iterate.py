@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jnzs.game.equations import Terms, closed_loop, gain_map, terms
-from jnzs.game.stacked import Game
-from jnzs.numerics.anderson import History, empty_history, mix
-from jnzs.numerics.lyapunov import better_shift, double, first_shift, full_depth, rough_factors, roughly, stein_form
+from jnzs.laned.anderson import History, empty_history, mix
+from jnzs.laned.equations import Terms, closed_loop, gain_map, terms
+from jnzs.laned.lyapunov import better_shift, double, first_shift, full_depth, rough_factors, roughly, stein_form
+from jnzs.laned.stacked import Game
 
 _FRESH_STEPS = 4  # Rough solves keep their factors after so many steps; the gains have nearly settled by then.
 # Rough solves are given up where single precision, or a long wander, could change which equilibrium is reached.

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jnzs.game.stacked import Game, Units
+from jnzs.laned.batching import batch_length, take
+from jnzs.laned.layout import plan
+from jnzs.laned.stacked import Game, Units
 from jnzs.nash.auto.attempts import CAREFUL, FINAL, FIRST_RESTART, QUICK, SETTLED, UNTRIED, attempt
 from jnzs.nash.outcome import Outcome
-from jnzs.numerics.batching import batch_length, take
-from jnzs.numerics.layout import plan
 from jnzs.problem.status import Status
 
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jnzs.numerics.layout import Layout
+from jnzs.laned.layout import Layout
 
 _MAX_SWEEPS = 200
 _BALANCED = 2.0  # The largest ratio of a row's weight to its column's that counts as balanced.

@@ -5,12 +5,12 @@ import dataclasses
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jnzs.game.equations import own_inverse, own_weights
-from jnzs.game.stacked import Game, Units
-from jnzs.numerics.balance import balance
-from jnzs.numerics.inverse import is_definite
-from jnzs.numerics.layout import Layout
-from jnzs.numerics.least_squares import careful_inverse
+from jnzs.laned.balance import balance
+from jnzs.laned.equations import own_inverse, own_weights
+from jnzs.laned.inverse import is_definite
+from jnzs.laned.layout import Layout
+from jnzs.laned.least_squares import careful_inverse
+from jnzs.laned.stacked import Game, Units
 from jnzs.problem.status import Status, first_failure
 
 

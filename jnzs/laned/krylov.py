@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jnzs.numerics.layout import Layout
+from jnzs.laned.layout import Layout
 
 
 class _State(NamedTuple):

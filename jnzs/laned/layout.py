@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jnzs.numerics.lanes import add_up, lane_product
+from jnzs.laned.lanes import add_up, lane_product
 
 
 @dataclass(frozen=True)

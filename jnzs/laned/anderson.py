@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jnzs.numerics.inverse import inverse
-from jnzs.numerics.lanes import add_up
-from jnzs.numerics.layout import Layout
+from jnzs.laned.inverse import inverse
+from jnzs.laned.lanes import add_up
+from jnzs.laned.layout import Layout
 
 
 class History(NamedTuple):

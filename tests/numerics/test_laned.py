@@ -5,14 +5,14 @@ import pytest
 import scipy.linalg
 from jax.test_util import check_grads
 
-from jnzs.numerics.batching import in_blocks, merge_vmap
-from jnzs.numerics.inverse import cholesky, inverse, is_definite
-from jnzs.numerics.krylov import minimise_residual
-from jnzs.numerics.lanes import lane_product
-from jnzs.numerics.layout import Layout
-from jnzs.numerics.least_squares import least_squares
-from jnzs.numerics.lyapunov import solve_lyapunov
-from jnzs.numerics.riccati import solve_riccati
+from jnzs.laned.batching import in_blocks, merge_vmap
+from jnzs.laned.inverse import cholesky, inverse, is_definite
+from jnzs.laned.krylov import minimise_residual
+from jnzs.laned.lanes import lane_product
+from jnzs.laned.layout import Layout
+from jnzs.laned.least_squares import least_squares
+from jnzs.laned.lyapunov import solve_lyapunov
+from jnzs.laned.riccati import solve_riccati
 
 each_layout = pytest.mark.parametrize("la", [Layout("last"), Layout("first", library=True)], ids=str)
 
@@ -73,7 +73,6 @@ def test_krylov_survives_complete_stagnation():
     assert left < 1e-12
 
 
-@pytest.mark.newer
 def test_lane_product_under_every_transformation(rng):
     a, b = rng.normal(size=(2, 3, 4, 5)), rng.normal(size=(4, 2, 5))
     expected = np.einsum("sikl,kjl->sijl", a, b)
@@ -88,7 +87,6 @@ def test_blocks_cover_any_batch_length(count):
     np.testing.assert_array_equal(in_blocks(lambda pair: pair[0] + pair[1], 64)((x, jnp.ones(1, int))), x + 1)
 
 
-@pytest.mark.newer
 def test_nested_vmaps_become_one_batch():
     kernel = merge_vmap(lambda pair: pair[0] * pair[1] + 100 * max(map(len, pair)))
     product = jax.vmap(jax.vmap(lambda a, b: kernel((a[None], b[None]))[0], (None, 0)), (0, None))
