@@ -2,43 +2,96 @@
 
 import textwrap
 from collections.abc import Sequence
-from typing import Any
+from types import EllipsisType
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jnzs.problem.arrays import as_array, is_traced
+from jnzs.numerics.batching import core_rank
+from jnzs.numerics.precision import full_precision
+from jnzs.problem.arrays import Numeric, as_state, is_traced
 from jnzs.problem.costs import Costs
 from jnzs.problem.status import Result, Status
 
+PerPlayerNumbers: TypeAlias = Float[Array, "*batch players"]
+_AxisIndex: TypeAlias = ArrayLike | slice | Sequence[int] | EllipsisType | None
 
-def cost_from(P: Sequence[Array], x0: Any) -> Float[Array, "*batch players"]:
-    """x0'P[i]x0 for each player, or tr P[i] if x0 is None."""
-    stack = jnp.stack(P, -3)
+_TEXT_WIDTH = 100
+_ARRAY_WIDTH = 120
+_MOST_ENTRIES_SHOWN = 200
+
+
+def cost_from(
+    P: Sequence[Float[Array, "*batch n n"]],
+    x0: Numeric | None,
+    linear: Sequence[Float[Array, "*batch n"]] | None = None,
+    constant: PerPlayerNumbers | None = None,
+) -> PerPlayerNumbers:
+    """x0'P[i]x0 + 2 linear[i]'x0 + constant[i] for each player.
+
+    If x0 is None, this is the mean over initial states of zero mean and unit covariance: tr P[i] + constant[i].
+    """
+    return _value(P, None if x0 is None else as_state("x0", x0, P[0].shape[-1]), linear, constant)
+
+
+@jax.jit
+@full_precision
+def _value(
+    P: Sequence[Float[Array, "*batch n n"]],
+    x0: Float[Array, "*batch n"] | None,
+    linear: Sequence[Float[Array, "*batch n"]] | None,
+    constant: PerPlayerNumbers | None,
+) -> PerPlayerNumbers:
     if x0 is None:
-        return jnp.trace(stack, axis1=-2, axis2=-1)
-    state = jnp.atleast_1d(as_array("x0", x0))
-    if state.shape[-1] != stack.shape[-1]:
-        raise ValueError(f"x0 has shape {state.shape}, but needs shape {stack.shape[-1:]}: one entry per state.")
-    return jnp.sum(state[..., None, :, None] * stack * state[..., None, None, :], (-2, -1))
+        value = jnp.trace(jnp.stack(P, -3), axis1=-2, axis2=-1)
+    else:
+        x = x0[..., None, :]
+        value = jnp.sum(x[..., :, None] * jnp.stack(P, -3) * x[..., None, :], (-2, -1))
+        if linear is not None:
+            value += 2 * jnp.sum(jnp.stack(linear, -2) * x, -1)
+    return value if constant is None else value + constant
+
+
+@jax.jit
+@full_precision
+def over_all_time(
+    value: PerPlayerNumbers, rate: PerPlayerNumbers, discount: Float[Array, "*batch"] | None
+) -> PerPlayerNumbers:
+    """`value`, or ±∞ for a player who pays at a `rate` other than zero for ever, without a discount."""
+    endless = rate != 0 if discount is None else (rate != 0) & (discount[..., None] == 0)
+    return jnp.where(endless, jnp.where(rate < 0, -jnp.inf, jnp.inf), value)
 
 
 class Solution(eqx.Module):
-    """Feedback gains u_i = −K[i] x and the value x'P[i]x of the game to each player.
+    """The laws u_i = −K[i] x − offset[i], and the values x'P[i]x + 2 value_linear[i]'x + value_constant[i].
 
     Attributes:
         K: one m_i×n gain per player. After a failure: the last iterate, or zeros; always finite.
         P: one n×n value matrix per player.
         result: how the solve ended. It prints the cause of a failure and a remedy.
-        residual: the worst player's relative Riccati residual.
+        residual: the worst player's relative residual, in the Riccati equations and in those for the offsets.
         steps: the number of iterations taken.
         costs: the costs that were solved for.
         dt: the plant's sample time; None in continuous time.
         history: the residual after each step of `LyapunovIteration` or `DataIteration`, and NaN for steps that
             were not needed. None for other solvers.
+        offset: one vector per player. This and the next five are None in a game without a drift, targets or linear
+            terms, and zero after a failure.
+        steady_state: the state at which the closed loop comes to rest. It is NaN if the loop does not settle, which
+            a discount allows.
+        steady_input: each player's input there.
+        cost_rate: each player's running cost there: per unit of time, or per step in discrete time.
+        value_linear: one vector per player.
+        value_constant: one number per player. Without a discount, the value is what a player pays beyond
+            `cost_rate`, so it is zero at the steady state.
+        leader: the player L who moves first in a Stackelberg game; None in a Nash game.
+        reaction: one m_i×m_L matrix per player, or None without a leader. If the leader's input departs from its
+            law by δ, then u_i departs by reaction[i] δ.
+        error: an estimate of the gains' relative error; None where the solver gives none.
 
     After `solve_batch` every array has the leading batch axes, and `solutions[k]` is game k's solution.
     """
@@ -46,42 +99,84 @@ class Solution(eqx.Module):
     K: tuple[Float[Array, "*batch m_i n"], ...]
     P: tuple[Float[Array, "*batch n n"], ...]
     result: Result
-    residual: Float[Array, "*batch"]
-    steps: Int[Array, "*batch"]
-    costs: Costs
+    residual: Float[Array, "*batch"] = core_rank(0)
+    steps: Int[Array, "*batch"] = core_rank(0)
+    costs: Costs = eqx.field()
     dt: float | None = eqx.field(static=True, default=None)
-    history: Float[Array, "*batch max_steps"] | None = None
+    history: Float[Array, "*batch max_steps"] | None = core_rank(1, default=None)
+    offset: tuple[Float[Array, "*batch m_i"], ...] | None = core_rank(1, default=None)
+    steady_state: Float[Array, "*batch n"] | None = core_rank(1, default=None)
+    steady_input: tuple[Float[Array, "*batch m_i"], ...] | None = core_rank(1, default=None)
+    cost_rate: PerPlayerNumbers | None = core_rank(1, default=None)
+    value_linear: tuple[Float[Array, "*batch n"], ...] | None = core_rank(1, default=None)
+    value_constant: PerPlayerNumbers | None = core_rank(1, default=None)
+    leader: int | None = eqx.field(static=True, default=None)
+    reaction: tuple[Float[Array, "*batch m_i m_leader"], ...] | None = None
+    error: Float[Array, "*batch"] | None = core_rank(0, default=None)
 
     @property
     def success(self) -> Bool[Array, "*batch"]:
         """Whether the closed loop is stable and the residual within tolerance, both checked on this answer."""
         return self.result == Status.SUCCESS
 
-    def cost(self, x0: Any = None) -> Float[Array, "*batch players"]:
-        """Each player's cost x0'P[i]x0. By default it is the mean over initial states of unit covariance, tr P[i]."""
-        return cost_from(self.P, x0)
+    def cost(self, x0: Numeric | None = None) -> PerPlayerNumbers:
+        """Each player's cost from x0: x0'P[i]x0, plus the value's linear and constant parts if there are any.
 
-    def __getitem__(self, index: Any) -> "Solution":
+        By default it is the mean over initial states of zero mean and unit covariance. Without a discount, it is
+        infinite for a player whose `cost_rate` is not zero: compare the rates then.
+        """
+        value = cost_from(self.P, x0, self.value_linear, self.value_constant)
+        return value if self.cost_rate is None else over_all_time(value, self.cost_rate, self.costs.discount)
+
+    def __getitem__(self, index: _AxisIndex | tuple[_AxisIndex, ...]) -> "Solution":
         batch = self.residual.shape
         if not batch:
             raise TypeError("This solution holds one game, not a batch. Its parts are attributes: .K, .P, .success.")
         if not is_traced(index):
-            np.broadcast_to(0, batch)[index]  # JAX would clamp an index that is out of range; NumPy raises.
+            # JAX would clamp an index that is out of range; NumPy raises.
+            np.broadcast_to(0, batch)[index]  # type: ignore[index]
         return jax.tree.map(lambda leaf: leaf[index], self)
 
     def __repr__(self) -> str:
         if is_traced(self) or not isinstance(self.residual, jax.Array | np.ndarray | np.generic):
             return eqx.tree_pformat(self)
         size = f"players: {len(self.K)}, states: {self.P[0].shape[-1]}"
-        if self.residual.ndim:
-            solved = np.asarray(self.success)
-            worst = f", worst residual {np.asarray(self.residual)[solved].max():.1e}" if solved.any() else ""
-            head = f"Solutions of {solved.size} games ({size}): {solved.sum()} solved{worst}"
-            return head if solved.all() else f"{head}\n{self.result}"
-        lines = [f"Solution ({size}): residual {float(self.residual):.1e} after {int(self.steps)} steps"]
-        lines += textwrap.wrap(str(self.result), 100)
-        if self.success:
-            for i, gain in enumerate(self.K):
-                prefix = f"K[{i}] = "
-                lines.append(prefix + np.array2string(np.asarray(gain), 120, 4, True, prefix=prefix, threshold=200))
-        return "\n".join(lines)
+        size += "" if self.leader is None else f", leader: {self.leader}"
+        return _describe_batch(self, size) if self.residual.ndim else _describe_one(self, size)
+
+
+def _describe_batch(solutions: Solution, size: str) -> str:
+    solved = np.asarray(solutions.result.code) == Status.SUCCESS
+    head = f"Solutions of {solved.size} games ({size}): {solved.sum()} solved"
+    if solved.any():
+        head += f", worst residual {np.asarray(solutions.residual)[solved].max():.1e}"
+        if solutions.error is not None:
+            head += f", gains' relative error up to about {np.asarray(solutions.error)[solved].max():.0e}"
+    return head if solved.all() else f"{head}\n{solutions.result}"
+
+
+def _describe_one(solution: Solution, size: str) -> str:
+    head = f"Solution ({size}): residual {float(solution.residual):.1e} after {int(solution.steps)} steps"
+    verdict = textwrap.wrap(str(solution.result), _TEXT_WIDTH)
+    if solution.result.status != Status.SUCCESS:
+        return "\n".join([head, *verdict])
+    if solution.error is not None:
+        head += f", gains' relative error about {float(solution.error):.0e}"
+    lines = [head, *verdict, *(_assignment(f"K[{i}]", gain) for i, gain in enumerate(solution.K))]
+    lines += [_assignment(f"offset[{i}]", offset) for i, offset in enumerate(solution.offset or ())]
+    if solution.steady_state is not None and solution.cost_rate is not None:
+        if np.isnan(solution.steady_state).any():
+            lines.append("There is no steady state: the discounted cost is finite, but the state does not settle.")
+        else:
+            lines.append(_assignment("steady_state", solution.steady_state))
+            lines += [_assignment(f"steady_input[{i}]", u) for i, u in enumerate(solution.steady_input or ())]
+            lines.append(_assignment("cost_rate", solution.cost_rate))
+    followers = [(i, reaction) for i, reaction in enumerate(solution.reaction or ()) if i != solution.leader]
+    return "\n".join(lines + [_assignment(f"reaction[{i}]", reaction) for i, reaction in followers])
+
+
+def _assignment(name: str, array: Float[Array, "..."]) -> str:
+    prefix = f"{name} = "
+    return prefix + np.array2string(
+        np.asarray(array), _ARRAY_WIDTH, precision=4, suppress_small=True, prefix=prefix, threshold=_MOST_ENTRIES_SHOWN
+    )
