@@ -67,6 +67,10 @@ class Game(eqx.Module):
         """[·]_i: the matrix whose rows for player i's inputs come from stack[i]."""
         return jnp.sum(jnp.where(self.owns, stack, 0), 0)
 
+    def per_input(self, numbers: Float[Array, " players"]) -> Float[Array, " m"]:
+        """Each input's owner's number."""
+        return jnp.sum(jnp.where(self.owns[..., 0], numbers[:, None], 0), 0)
+
     def own_blocks(self, matrix: Float[Array, "*stack m m"]) -> Float[Array, "*stack m m"]:
         """The matrix with only its diagonal blocks, one per player."""
         return jnp.where(self.owner[:, None] == self.owner, matrix, 0)
