@@ -1,0 +1,117 @@
+"""Margins against closed forms and against loops whose delay is written out, and the cautions that rest on them."""
+
+import functools
+import operator
+
+import jax
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.signal
+
+import jnzs
+from jnzs.game.cautions import cautions, zero_sum_controller
+
+
+def solved(K, costs, dt=None, code=0):
+    """Gains that are known in closed form, as a solution."""
+    K = tuple(np.atleast_2d(np.asarray(k, float)) for k in K)
+    zero = np.zeros(np.shape(code))
+    return jnzs.Solution(K=K, P=K, result=jnzs.Result(np.asarray(code)), residual=zero, steps=zero, costs=costs, dt=dt)
+
+
+def lqr(A, B, discrete):
+    n, m = B.shape
+    if not discrete:
+        return B.T @ scipy.linalg.solve_continuous_are(A, B, np.eye(n), np.eye(m))
+    P = scipy.linalg.solve_discrete_are(A, B, np.eye(n), np.eye(m))
+    return np.linalg.solve(np.eye(m) + B.T @ P @ B, B.T @ P @ A)
+
+
+def radius_with_delay(rest, feedback, samples):
+    """The spectral radius of x⁺ = rest x − feedback x(k − samples)."""
+    n = len(rest)
+    loop = np.eye(n * (samples + 1), k=-n)
+    loop[:n, :n] = rest
+    loop[:n, -n:] -= feedback
+    return np.abs(np.linalg.eigvals(loop)).max()
+
+
+def test_a_scalar_loop_has_the_margins_of_the_closed_form():
+    def exact(a, k):
+        return np.arccos(a / k) / np.sqrt(k**2 - a**2)
+
+    found = jnzs.margins(jnzs.Model(1, [1, 1]), [3, 0.5])
+    np.testing.assert_allclose(found.poles, [-2.5])
+    np.testing.assert_allclose([*found.delay, found.joint_delay], [exact(0.5, 3), np.inf, exact(1, 3.5)])
+    assert found.stable and [bool(alone) for alone in found.stable_alone] == [True, False]
+    assert "Player 2: delay margin inf; not stable alone" in repr(found)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_delay_at_the_margin_puts_a_pole_on_the_axis(seed):
+    rng = np.random.default_rng(seed)
+    A, B = rng.normal(size=(4, 4)) + np.eye(4), rng.normal(size=(4, 3))
+    K = lqr(A, B, discrete=False)
+    found = jnzs.margins(jnzs.Model(A, [B[:, :2], B[:, 2:]]), [K[:2], K[2:]])
+
+    def growth(rest, feedback, delay):
+        """Of the loop with the delay's Padé approximant of order 3 for each tenth of it."""
+        a, b, c, d = scipy.signal.tf2ss([-1, 12, -60, 120], [1, 12, 60, 120])
+        chain = scipy.signal.StateSpace(a * 10 / delay, b * 10 / delay, c, d)
+        whole = functools.reduce(operator.mul, [chain] * 10)
+        a, b, c, d = (np.kron(matrix, np.eye(4)) for matrix in (whole.A, whole.B, whole.C, whole.D))
+        return np.linalg.eigvals(np.block([[rest - feedback @ d, -feedback @ c], [b, a]])).real.max()
+
+    for delay, late in (found.delay[0], B[:, :2] @ K[:2]), (found.joint_delay, B @ K):
+        if np.isfinite(delay):
+            rest = A - B @ K + late
+            assert growth(rest, late, 0.99 * float(delay)) < 0 < growth(rest, late, 1.01 * float(delay))
+    assert np.isfinite(found.joint_delay)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_sampled_loop_bears_every_whole_delay_below_the_margin(seed):
+    rng, dt = np.random.default_rng(seed), 0.02
+    A, B = scipy.linalg.expm(dt * (rng.normal(size=(3, 3)) + np.eye(3))), dt * rng.normal(size=(3, 2))
+    K = lqr(A, B, discrete=True)
+    samples = int(jnzs.margins(jnzs.Model(A, [B], dt=dt), [K]).delay[0] / dt)
+    assert radius_with_delay(A, B @ K, samples) < 1 < radius_with_delay(A, B @ K, samples + 1)
+
+
+@pytest.mark.parametrize("a", [-0.5, -2.0])
+def test_gain_at_the_nyquist_frequency_leaves_less_than_a_sample(a):
+    assert jnzs.margins(jnzs.Model(a, [1], dt=1), [a]).delay[0] <= 1
+    assert radius_with_delay(np.array([[a]]), a, 1) >= 1 - 1e-12
+
+
+def test_a_batch_marks_failed_and_unstable_games_and_traces():
+    model, K = jnzs.Model(np.array([1.0, 1, 5]).reshape(3, 1, 1), [1]), np.full((3, 1, 1), 2.0)
+    solution = solved([K], None, code=[0, 9, 0])
+    found = jnzs.margins(model, solution)
+    np.testing.assert_allclose(found.delay[0], [np.pi / 3 / 3**0.5, np.nan, 0])
+    assert found.stable_alone[0].tolist() == found.stable.tolist() == [True, False, False]
+    traced = jax.jit(jax.vmap(lambda A, solution: jnzs.margins(jnzs.Model(A, [1]), solution)))(model.A, solution)
+    jax.tree.map(np.testing.assert_array_equal, traced, found)
+
+
+def test_gains_of_another_sample_time_are_refused():
+    with pytest.raises(ValueError, match=r"dt=0\.1"):
+        jnzs.margins(jnzs.Model(1, [1]), solved([2], None, dt=0.1))
+
+
+@pytest.mark.parametrize(("gamma", "warned"), [(0.9, True), (1.5, False)])
+@pytest.mark.parametrize("scale", [1, 0.3])
+def test_a_zero_sum_game_below_the_least_attenuation_draws_a_caution(gamma, warned, scale):
+    s = 1 - gamma**-2
+    P = (1 + np.sqrt(1 + s)) / s
+    costs = jnzs.Costs([-scale, 1], [[scale * gamma**2, -scale], [-(gamma**2), 1]])
+    solution = solved([-P / gamma**2, P], costs)
+    data = jnzs.Data(np.ones((1, 3)), np.eye(3)[0], [np.eye(3)[1], np.eye(3)[2]])
+    for system in jnzs.Model(1, [1, 1]), data:
+        assert ["player 2's gain does not" in text for text in cautions(system, costs, solution)] == [True] * warned
+
+
+def test_other_games_are_not_taken_for_zero_sum():
+    assert zero_sum_controller(jnzs.Costs([1, 1], [1, 1])) is None
+    assert zero_sum_controller(jnzs.Costs([1, -2], [[1, -4], [-1, 4]])) is None
