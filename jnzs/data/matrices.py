@@ -105,6 +105,16 @@ class Data(eqx.Module):
         return named("delta_x", self.delta_x) | named("x", self.x) | named("u", self.u) | named("y", self.y)
 
     @property
+    def drift(self) -> Float[Array, "*batch n"] | None:
+        """The constant c in dx/dt = A x + Σ B[i] u_i + c that a log's operating point amounts to, or None."""
+        return None
+
+    @property
+    def delay(self) -> float:
+        """The longest input delay that was taken out of a log, in units of time."""
+        return 0.0
+
+    @property
     def states(self) -> int:
         return self.x.shape[-2]
 
