@@ -28,6 +28,7 @@ from .files.solutions import load_solution as load_solution
 from .files.solutions import save_solution as save_solution
 from .finite_horizon.solve import FiniteSolution as FiniteSolution
 from .finite_horizon.solve import solve_finite as solve_finite
+from .game.feedback import closed_loop as closed_loop
 from .game.margins import Margins as Margins
 from .game.margins import margins as margins
 from .nash.equilibria import Equilibria as Equilibria
@@ -51,7 +52,6 @@ from .problem.costs import Costs as Costs
 from .problem.model import Model as Model
 from .problem.noise import Noise as Noise
 from .problem.solution import Solution as Solution
-from .problem.statespace import closed_loop as closed_loop
 from .problem.statespace import from_statespace as from_statespace
 from .problem.status import Result as Result
 from .problem.status import SolveError as SolveError

@@ -165,7 +165,7 @@ def _reaction(problem: _Problem) -> Float[Array, "m m_leader"]:
     model, costs, solution = _frozen_unless(solved, problem)
     game = affine_game(model, costs, solution.leader).quadratic
     Y = reaction(game, jnp.stack(solution.P))[0]
-    return jnp.where(solved, split_gains(Y.T, game.inputs)[solution.leader].T, 0)
+    return jnp.where(solved, Y[:, game.owner == game.leader], 0)
 
 
 def _complete(tol: float | None, problem: _Problem) -> _Completion:

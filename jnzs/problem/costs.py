@@ -1,7 +1,7 @@
-"""The players' quadratic costs."""
+"""The players' costs."""
 
+import dataclasses
 import numbers
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,26 +10,37 @@ from jaxtyping import Array, Float
 
 from jnzs.numerics.batching import batch_shapes, core_rank
 from jnzs.problem.arrays import (
-    as_array,
-    as_matrix,
-    as_square,
-    as_vector,
+    Numeric,
+    PerPlayer,
+    Read,
     common_batch_shape,
+    is_traced,
+    leading_shapes,
     named,
-    per_player,
-    require_shape,
+    on_device,
+    read_array,
+)
+from jnzs.problem.cost_terms import (
+    TermReader,
+    input_weights,
+    refuse_an_ambiguous_row,
+    size_from,
+    state_weights,
+    times_identity,
+    vector_entries,
 )
 
 
 class Costs(eqx.Module):
-    """J_i = ∫ exp(−discount·t) (x'Q[i]x + Σ_j u_j'R[i][j]u_j + 2 Σ_j x'cross[i][j]u_j) dt.
+    """J_i = ∫ exp(−discount·t) (x'Q[i]x + Σ_j u_j'R[i][j]u_j + 2 Σ_j x'cross[i][j]u_j) dt, and optional further terms.
 
     In discrete time the integral is the plain sum over steps, with t = k·dt.
 
     Args:
         Q: one symmetric n×n state weight per player. It may be indefinite.
         R: `R[i][j]` is player i's symmetric weight on player j's input; None means zero. `R[i][i]` must be
-            positive definite. A single matrix or number in place of the row `R[i]` is `R[i][i]`.
+            positive definite. A single weight in place of the row `R[i]` is `R[i][i]`, but a list with a number for
+            each player is the row.
         cross: `cross[i][j]` is n×m_j; None means zero.
         discount: the discount rate per unit of time, shared by all players.
         input_cross: `input_cross[i][j][k]` is m_j×m_k and adds 2 u_j' input_cross[i][j][k] u_k to player i's
@@ -40,14 +51,15 @@ class Costs(eqx.Module):
         nominal_input: per player, an input ū_j that is free: u_j − ū_j replaces u_j in all quadratic terms.
         constant: per player, a number that adds to its running cost.
 
-    Any matrix, and the discount, may carry leading batch axes, for `solve_batch`.
+    In Q and R, a vector stands for a diagonal matrix, and a number for that multiple of the identity. Matrices take
+    the same forms as in `Model`. Any array, and the discount, may carry leading batch axes, for `solve_batch`.
     """
 
     Q: tuple[Float[Array, "*batch n n"], ...]
     R: tuple[tuple[Float[Array, "*batch m_j m_j"], ...], ...]
     cross: tuple[tuple[Float[Array, "*batch n m_j"], ...], ...] | None
     discount: Float[Array, "*batch"] | None = core_rank(0)
-    input_cross: tuple[tuple[tuple[Float[Array, "*batch m_j m_k"] | None, ...], ...], ...] | None
+    input_cross: tuple[tuple[tuple[Float[Array, "*batch m_j m_k"] | None, ...], ...], ...] | None = core_rank(2)
     target: tuple[Float[Array, "*batch n"], ...] | None = core_rank(1)
     linear: tuple[Float[Array, "*batch n"], ...] | None = core_rank(1)
     input_linear: tuple[tuple[Float[Array, "*batch m_j"], ...], ...] | None = core_rank(1)
@@ -56,95 +68,49 @@ class Costs(eqx.Module):
 
     def __init__(
         self,
-        Q: Any,
-        R: Any,
-        cross: Any = None,
-        discount: Any = None,
-        input_cross: Any = None,
+        Q: PerPlayer,
+        R: PerPlayer,
+        cross: PerPlayer | None = None,
+        discount: Numeric | None = None,
+        input_cross: PerPlayer | None = None,
         *,
-        target: Any = None,
-        linear: Any = None,
-        input_linear: Any = None,
-        nominal_input: Any = None,
-        constant: Any = None,
+        target: PerPlayer | None = None,
+        linear: PerPlayer | None = None,
+        input_linear: PerPlayer | None = None,
+        nominal_input: PerPlayer | None = None,
+        constant: PerPlayer | None = None,
     ) -> None:
-        self.Q = tuple(as_square(f"Q[{i}]", q) for i, q in enumerate(per_player("Q", Q)))
-        n, players = self.states, self.players
-        for name, q in named("Q", self.Q).items():
-            require_shape(name, q, (n, n), f"Q[0] has shape {self.Q[0].shape}")
+        on_states = state_weights(Q)
+        on_inputs = input_weights(R, len(on_states))
+        read = _term_reader(on_states, on_inputs, {"target": target, "linear": linear}, nominal_input)
+        terms = {
+            "Q": tuple(read.square(f"Q[{i}]", weight, read.states) for i, weight in enumerate(on_states)),
+            "R": read.input_weights(on_inputs),
+            "cross": None if cross is None else read.cross(cross),
+            "input_cross": None if input_cross is None else read.input_cross(input_cross),
+            "target": None if target is None else read.state_vectors("target", target),
+            "linear": None if linear is None else read.state_vectors("linear", linear),
+            "input_linear": None if input_linear is None else read.input_linear(input_linear),
+            "nominal_input": None if nominal_input is None else read.nominal_inputs(nominal_input),
+            "constant": None if constant is None else read.constants(constant),
+        }
+        for name, term in on_device(terms).items():
+            setattr(self, name, term)
+        shapes = leading_shapes(self._matrices(), 2) | leading_shapes(self._vectors(), 1)
+        shapes |= leading_shapes(named("constant", self.constant), 0)
+        common_batch_shape(shapes)
+        self.discount = None if discount is None else _discount(discount, shapes, self.Q[0].dtype)
 
-        rows = [_weight_row(i, row, players) for i, row in enumerate(_entries("R", R, players))]
-        own = [as_square(f"R[{i}][{i}]", row[i]) for i, row in enumerate(rows)]
-        sizes = [r.shape[-1] for r in own]
-
-        def block(name: str, value: Any, height: int, j: int, like: Array) -> Array:
-            if _is_zero(value):
-                # The zeros take the batch axes of their row, so that vmap can map over every leaf.
-                return jnp.zeros((*like.shape[:-2], height, sizes[j]), like.dtype)
-            matrix = as_matrix(name, value, "column" if sizes[j] == 1 else "row" if height == 1 else None)
-            require_shape(name, matrix, (height, sizes[j]), f"there are {n} states and the input sizes are {sizes}")
-            return matrix
-
-        def table(name: str, value: Any, heights: list[int]) -> tuple[tuple[Array, ...], ...]:
-            return tuple(
-                tuple(
-                    block(f"{name}[{i}][{j}]", entry, heights[j], j, own[i])
-                    for j, entry in enumerate(_entries(f"{name}[{i}]", row, players))
-                )
-                for i, row in enumerate(_entries(name, value, players))
-            )
-
-        def pairs(i: int, j: int, value: Any) -> tuple[Array | None, ...]:
-            name = f"input_cross[{i}][{j}]"
-            entries = _entries(name, value, players)
-            if not _is_zero(entries[j]):
-                raise ValueError(f"{name}[{j}] must be None: a weight on one player's input belongs in R[{i}][{j}].")
-            return tuple(
-                None if _is_zero(entry) else block(f"{name}[{k}]", entry, sizes[j], k, own[i])
-                for k, entry in enumerate(entries)
-            )
-
-        self.R = table("R", rows, sizes)
-        self.cross = None if cross is None else table("cross", cross, [n] * players)
-        self.input_cross = None
-        if input_cross is not None:
-            self.input_cross = tuple(
-                tuple(pairs(i, j, row) for j, row in enumerate(_entries(f"input_cross[{i}]", entry, players)))
-                for i, entry in enumerate(_entries("input_cross", input_cross, players))
-            )
-
-        def vectors(name: str, value: Any, lengths: list[int]) -> tuple[Array, ...]:
-            reason = f"there are {n} states and the input sizes are {sizes}"
-            return tuple(
-                jnp.zeros((*own[i].shape[:-2], length), own[i].dtype)
-                if _is_zero(entry)
-                else as_vector(f"{name}[{i}]", entry, length, reason)
-                for i, (entry, length) in enumerate(zip(_entries(name, value, players), lengths, strict=True))
-            )
-
-        self.target = None if target is None else vectors("target", target, [n] * players)
-        self.linear = None if linear is None else vectors("linear", linear, [n] * players)
-        self.nominal_input = None if nominal_input is None else vectors("nominal_input", nominal_input, sizes)
-        self.input_linear = self.constant = None
-        if input_linear is not None:
-            rows = _entries("input_linear", input_linear, players)
-            self.input_linear = tuple(vectors(f"input_linear[{i}]", row, sizes) for i, row in enumerate(rows))
-        if constant is not None:
-            entries = _entries("constant", constant, players)
-            self.constant = tuple(as_array(f"constant[{i}]", 0 if d is None else d) for i, d in enumerate(entries))
-        self.discount = None if discount is None else as_array("discount", discount)
-        shapes = {name: matrix.shape[:-2] for name, matrix in self._matrices().items()}
-        for name in ("target", "linear", "input_linear", "nominal_input"):
-            shapes |= {key: vector.shape[:-1] for key, vector in named(name, getattr(self, name)).items()}
-        shapes |= {key: number.shape for key, number in named("constant", self.constant).items()}
-        batch = common_batch_shape(shapes | {"discount": () if self.discount is None else self.discount.shape})
-        if self.discount is not None:
-            dtype = self.Q[0].dtype if isinstance(discount, numbers.Real) else self.discount.dtype
-            self.discount = jnp.broadcast_to(self.discount.astype(dtype), batch)
-
-    def _matrices(self) -> dict[str, Array]:
+    def _matrices(self) -> dict[str, Float[Array, "*batch rows columns"]]:
         weights = named("Q", self.Q) | named("R", self.R)
         return weights | named("cross", self.cross) | named("input_cross", self.input_cross)
+
+    def _vectors(self) -> dict[str, Float[Array, "*batch size"]]:
+        on_states = named("target", self.target) | named("linear", self.linear)
+        return on_states | named("input_linear", self.input_linear) | named("nominal_input", self.nominal_input)
+
+    def _arrays(self) -> dict[str, Float[Array, "..."]]:
+        return self._matrices() | self._vectors() | named("constant", self.constant) | named("discount", self.discount)
 
     @property
     def states(self) -> int:
@@ -170,26 +136,52 @@ class Costs(eqx.Module):
         return any(term is not None for term in terms)
 
 
-def _is_zero(value: Any) -> bool:
-    return value is None or (isinstance(value, numbers.Real) and value == 0)
+def sized_for(costs: Costs, states: int, inputs: tuple[int, ...]) -> Costs:
+    """The costs with their 1×1 weights as multiples of the identity, where only the plant shows the sizes.
+
+    Sizes that other terms fix are left for `check_problem` to refuse.
+    """
+    if (costs.states, costs.inputs) == (states, inputs) or costs.players != len(inputs):
+        return costs
+    changes = {}
+    if costs.states == 1 and (costs.cross or costs.target or costs.linear) is None:
+        changes["Q"] = [times_identity(weight, states) for weight in costs.Q]
+    R: list[list[Read]] = [list(row) for row in costs.R]
+    if (costs.cross or costs.input_cross or costs.input_linear or costs.nominal_input) is None:
+        for j in (j for j, m in enumerate(inputs) if costs.inputs[j] == 1 < m):
+            refuse_an_ambiguous_row(j, costs.R[j], inputs[j])
+            for row in R:
+                row[j] = times_identity(row[j], inputs[j])
+    return dataclasses.replace(costs, R=R, **changes)  # type: ignore[arg-type]
 
 
-def _entries(name: str, value: Any, players: int) -> list[Any]:
-    """One entry per player. With several players, the first axis of an array counts them."""
-    if value is None:
-        return [None] * players
-    if players > 1 and getattr(value, "ndim", 0) > 0:
-        value = list(value)
-    return per_player(name, value, players)
+def _term_reader(
+    Q: list[Read], R: list[list[Read | None]], vectors: dict[str, PerPlayer | None], nominal_input: PerPlayer | None
+) -> TermReader:
+    """Find the sizes of the game. Where all the weights are numbers, the targets and other vectors show them."""
+    players = len(Q)
+    on_states = [
+        (f"{name}[{i}]", vector)
+        for name, given in vectors.items()
+        for i, vector in enumerate(vector_entries(name, given, players))
+    ]
+    inputs = tuple(
+        size_from([R[j][j], *(row[j] for row in R)], [(f"nominal_input[{j}]", nominal)])
+        for j, nominal in enumerate(vector_entries("nominal_input", nominal_input, players))
+    )
+    own = [weight for i, row in enumerate(R) if (weight := row[i]) is not None]
+    for i, weight in enumerate(own):
+        if weight.ndim == 0:
+            refuse_an_ambiguous_row(i, R[i], inputs[i])
+    return TermReader(states=size_from(Q, on_states), inputs=inputs, own_weights=own)
 
 
-def _weight_row(i: int, row: Any, players: int) -> list[Any]:
-    """The row R[i], where a lone number or square matrix stands for the player's own weight."""
-    if isinstance(row, list | tuple):
-        lone = all(
-            isinstance(line, list | tuple) and len(line) == len(row) and all(isinstance(x, numbers.Real) for x in line)
-            for line in row
-        )
-    else:
-        lone = getattr(row, "ndim", 0) in (0, 2)
-    return [row if j == i else None for j in range(players)] if lone else _entries(f"R[{i}]", row, players)
+def _discount(discount: Numeric, shapes: dict[str, tuple[int, ...]], dtype: np.dtype) -> Float[Array, "*batch"]:
+    """The discount with the batch axes of the costs, so that vmap can map every leaf. A number takes their dtype."""
+    rate = read_array("discount", discount)
+    batch = common_batch_shape(shapes | {"discount": rate.shape})
+    if isinstance(discount, numbers.Real):
+        rate = rate.astype(dtype)
+    if rate.shape != batch:
+        rate = jnp.broadcast_to(rate, batch) if is_traced(rate) else np.broadcast_to(rate, batch)
+    return on_device(rate)

@@ -1,23 +1,33 @@
 """The plant."""
 
-from typing import Any
-
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
 from jnzs.numerics.batching import batch_shapes, core_rank
 from jnzs.problem.arrays import (
-    as_matrix,
+    Numeric,
+    PerPlayer,
+    Read,
     as_sample_time,
-    as_square,
-    as_state,
     common_batch_shape,
-    matrix_batch_shape,
+    is_bare,
+    is_row_of_numbers,
+    is_table_of_numbers,
+    label,
+    leading_shapes,
     named,
+    on_device,
+    on_host,
     per_player,
-    require_shape,
+    read_matrix,
+    read_square,
+    read_vector,
 )
+from jnzs.problem.signals import Split, split_inputs
+from jnzs.problem.warn import warn_user
+
+_SPLIT_HINT = "To share out the columns of one matrix B, count each player's, as in Model(A, B, inputs=[1, 1])."
 
 
 class Model(eqx.Module):
@@ -25,12 +35,17 @@ class Model(eqx.Module):
 
     Args:
         A: the n×n state matrix.
-        B: one n×m_i input matrix per player. A vector is a single input column.
-        C: one p_i×n output matrix per player, needed for observers only. A vector is a single output row.
+        B: one n×m_i input matrix per player, where a vector is a single input column. With `inputs`, it is one
+            matrix [B_1 … B_N].
+        C: one p_i×n output matrix per player, where a vector is a single output row; or one matrix for all players.
+            Only observers and structured gains need it.
         dt: the sample time of a discrete-time plant; None for continuous time.
         drift: a constant vector with an entry per state; None means zero.
+        inputs: how many of B's columns each player has, in order, such as `[2, 1]`; or a list for each player of
+            its columns' indices, such as `[[0, 2], [1]]`.
 
-    Any matrix may carry leading batch axes, for `solve_batch`.
+    A matrix may be nested lists, an array of any library, a sparse or SymPy matrix, or a string such as
+    `"[0 1; 0 0]"`. Any array may carry leading batch axes, for `solve_batch`.
     """
 
     A: Float[Array, "*batch n n"]
@@ -39,24 +54,29 @@ class Model(eqx.Module):
     dt: float | None = eqx.field(static=True)
     drift: Float[Array, "*batch n"] | None = core_rank(1)
 
-    def __init__(self, A: Any, B: Any, C: Any = None, dt: float | None = None, drift: Any = None) -> None:
-        self.A = as_square("A", A)
-        self.B = tuple(as_matrix(f"B[{i}]", b, "column") for i, b in enumerate(per_player("B", B)))
-        outputs = None if C is None else per_player("C", C, len(self.B))
-        self.C = None if outputs is None else tuple(as_matrix(f"C[{i}]", c, "row") for i, c in enumerate(outputs))
+    def __init__(
+        self,
+        A: Numeric,
+        B: PerPlayer,
+        C: PerPlayer | None = None,
+        dt: float | None = None,
+        drift: Numeric | None = None,
+        *,
+        inputs: Split | None = None,
+    ) -> None:
+        plant = read_square("A", A)
+        drives = _input_matrices(B, plant) if inputs is None else _split_columns(B, plant, inputs)
+        outputs = None if C is None else _output_matrices(C, plant, len(drives))
+        constant = None if drift is None else read_vector("drift", drift, plant.shape[-1], "one entry per state")
+        self.A, self.B, self.C, self.drift = on_device((plant, drives, outputs, constant))
         self.dt = as_sample_time(dt)
-        n, reason = self.states, f"A has shape {self.A.shape}"
-        for name, b in named("B", self.B).items():
-            require_shape(name, b, (n, b.shape[-1]), f"{reason}, and B lists one matrix per player")
-        for name, c in named("C", self.C).items():
-            require_shape(name, c, (c.shape[-2], n), f"{reason}, and C lists one matrix per player")
-        self.drift = None if drift is None else as_state("drift", drift, n)
-        batch = matrix_batch_shape(self._matrices())
-        if self.drift is not None:
-            common_batch_shape({"the matrices": batch, "drift": self.drift.shape[:-1]})
+        common_batch_shape(leading_shapes(self._matrices(), 2) | leading_shapes(named("drift", self.drift), 1))
 
-    def _matrices(self) -> dict[str, Array]:
+    def _matrices(self) -> dict[str, Float[Array, "*batch rows columns"]]:
         return named("A", self.A) | named("B", self.B) | named("C", self.C)
+
+    def _arrays(self) -> dict[str, Float[Array, "..."]]:
+        return self._matrices() | named("drift", self.drift)
 
     @property
     def states(self) -> int:
@@ -74,3 +94,61 @@ class Model(eqx.Module):
     @property
     def batch_shape(self) -> tuple[int, ...]:
         return np.broadcast_shapes(*batch_shapes(self))
+
+
+def _input_matrices(B: PerPlayer, A: Read) -> tuple[Read, ...]:
+    drives = tuple(read_matrix(f"B[{i}]", b, "column") for i, b in enumerate(per_player("B", B)))
+    # A list with a row of numbers per state is how one whole B is typed elsewhere.
+    looks_whole = len(drives) == A.shape[-1] and (is_table_of_numbers(B) or is_row_of_numbers(B))
+    hint = f" B lists one matrix per player. {_SPLIT_HINT}" if looks_whole else ""
+    for i, b in enumerate(drives):
+        _require_states(f"B[{i}]", b, A, "rows", hint)
+    _warn_of_slips(drives, looks_whole)
+    return drives
+
+
+def _warn_of_slips(drives: tuple[Read, ...], looks_whole: bool) -> None:
+    """Warn of input matrices that are valid, but unlikely to be what was meant. Arrays of JAX are not looked at."""
+    known = [b for b in drives if isinstance(b, np.ndarray) and b.ndim == 2]
+    if len(known) < len(drives):
+        return
+    idle = [label(f"B[{i}]") for i, b in enumerate(known) if not b.any()]
+    slips = [f"{name} is zero, so that player cannot act." for name in idle] if len(idle) < len(known) else []
+    if looks_whole and not np.array_equal(np.hstack(known), np.hstack(known).T, equal_nan=True):
+        slips.append(
+            f"B is read as a list of the players' input vectors, not as [B1 B2 ...]. {_SPLIT_HINT} "
+            "If the vectors are meant, write each as a column, such as [[0], [1]]."
+        )
+    if slips:
+        warn_user(" ".join(slips))
+
+
+def _split_columns(B: Numeric, A: Read, inputs: Split) -> tuple[Read, ...]:
+    if isinstance(B, list | tuple) and any(len(getattr(b, "shape", ())) >= 2 for b in B):
+        raise ValueError("With inputs, B must be one matrix [B1 B2 ...], but it is a list of them. Leave inputs out.")
+    whole = read_matrix("B", B, "row" if A.shape[-1] == 1 else "column")
+    _require_states("B", whole, A, "rows")
+    return tuple(on_host(whole)[..., np.array(own)] for own in split_inputs(inputs, whole.shape[-1]))
+
+
+def _output_matrices(C: PerPlayer, A: Read, players: int) -> tuple[Read, ...]:
+    entries = per_player("C", C)
+    # Lists of numbers are the players' own rows if they can be, and otherwise one matrix.
+    one_row = is_row_of_numbers(C) and A.shape[-1] > 1
+    if is_bare(C) or one_row or (is_table_of_numbers(C) and len(entries) != players):
+        shared = read_matrix("C", C, "row")
+        _require_states("C", shared, A, "columns")
+        return (shared,) * players
+    outputs = tuple(read_matrix(f"C[{i}]", c, "row") for i, c in enumerate(per_player("C", entries, players)))
+    for i, c in enumerate(outputs):
+        _require_states(f"C[{i}]", c, A, "columns")
+    return outputs
+
+
+def _require_states(name: str, matrix: Read, A: Read, side: str, hint: str = "") -> None:
+    """Check that a matrix has as many "rows" or "columns" as there are states."""
+    n = A.shape[-1]
+    along, across = matrix.shape[-2:] if side == "rows" else matrix.shape[:-3:-1]
+    if along != n:
+        hint = hint or (" It looks transposed." if across == n else "")
+        raise ValueError(f"{label(name)} has shape {matrix.shape}, but needs {n} {side}: A has shape {A.shape}.{hint}")

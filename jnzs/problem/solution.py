@@ -101,7 +101,7 @@ class Solution(eqx.Module):
     result: Result
     residual: Float[Array, "*batch"] = core_rank(0)
     steps: Int[Array, "*batch"] = core_rank(0)
-    costs: Costs = eqx.field()
+    costs: Costs = core_rank(2)
     dt: float | None = eqx.field(static=True, default=None)
     history: Float[Array, "*batch max_steps"] | None = core_rank(1, default=None)
     offset: tuple[Float[Array, "*batch m_i"], ...] | None = core_rank(1, default=None)

@@ -10,6 +10,7 @@ import jnzs
 from tests.reference import random_game
 
 I2 = np.eye(2)
+I3 = np.eye(3)
 
 
 def test_scalars_integers_and_vectors_become_float_matrices():
@@ -49,12 +50,12 @@ def test_a_table_of_numbers_is_a_weight_per_pair_of_players():
         (lambda: jnzs.Model(I2, [I2], dt=-1), "dt must be"),
         (lambda: jnzs.Model(np.ones((3, 2, 2)), [np.ones((4, 2, 1))]), r"A has \(3,\), B\[0\] has \(4,\)"),
         (lambda: jnzs.Costs([I2, np.eye(3)], [1, 1]), r"Q\[1\] has shape \(3, 3\).*\(2, 2\)"),
-        (lambda: jnzs.Costs([I2, I2], [[1, I2], [1, 1]]), r"R\[0\]\[1\] has shape \(2, 2\).*\(1, 1\)"),
+        (lambda: jnzs.Costs([I2, I2], [[1, I2], [1, [[1]]]]), r"R\[0\]\[1\] has shape \(2, 2\).*\(1, 1\)"),
         (lambda: jnzs.Costs([I2, I2], [[None, 1], [1, 1]]), r"R\[0\]\[0\] is None"),
         (lambda: jnzs.Costs([I2], [1], cross=[[I2]]), r"cross\[0\]\[0\] has shape \(2, 2\).*\(2, 1\)"),
         (lambda: jnzs.Costs([1, 1], [1, 1], input_cross=[[[1, 0], None], None]), r"belongs in R\[0\]\[0\]"),
-        (lambda: jnzs.solve(jnzs.Model(I2, [I2]), jnzs.Costs([1], [I2])), r"Q\[0\] has shape \(1, 1\).*A has shape"),
-        (lambda: jnzs.solve(jnzs.Model(I2, [I2]), jnzs.Costs([I2], [1])), r"R\[0\]\[0\].*B\[0\] has shape \(2, 2\)"),
+        (lambda: jnzs.solve(jnzs.Model(I2, [I2]), jnzs.Costs([I3], [I2])), r"Q\[0\] has shape \(3, 3\).*A has shape"),
+        (lambda: jnzs.solve(jnzs.Model(I2, [I2]), jnzs.Costs([I2], [I3])), r"R\[0\]\[0\].*B\[0\] has shape \(2, 2\)"),
         (lambda: jnzs.solve(jnzs.Model(1, [1, 1]), jnzs.Costs([1], [1])), "2 players, but the costs have 1"),
         (lambda: jnzs.solve(jnzs.Model(1, [1]), jnzs.Costs([1], [1]), K0=[I2]), r"K0\[0\] has shape \(2, 2\)"),
         (lambda: jnzs.solve(jnzs.Model(np.ones((3, 1, 1)), [1]), jnzs.Costs([1], [1])), "solve_batch"),

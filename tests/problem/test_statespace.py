@@ -64,3 +64,10 @@ def test_what_has_no_closed_loop_is_refused(game):
         jnzs.closed_loop(game.model, jnzs.solve(game.but(A=game.A * np.nan).model, game.costs, throw=False))
     with pytest.raises(ValueError, match="dt=None"):
         jnzs.closed_loop(jnzs.Model(game.A, game.B, dt=1), jnzs.solve(game.model, game.costs))
+
+
+def test_data_close_the_same_loop_as_their_model(game, rng):
+    x, u = rng.normal(size=(4, 12)), [rng.normal(size=(m, 12)) for m in (1, 2)]
+    data = jnzs.Data(x=x, u=u, delta_x=game.A @ x + np.hstack(game.B) @ np.vstack(u))
+    K = [rng.normal(size=(m, 4)) for m in (1, 2)]
+    np.testing.assert_allclose(jnzs.closed_loop(data, K).A, game.loop(K))
