@@ -44,14 +44,16 @@ def step_and_square(
 
 def exponential_integral(F: Square, length: Scalar) -> Square:
     """S = ∫ exp(Ft) dt over [0, length]. Then exp(F length) = I + FS, without cancellation over a short interval."""
-    I = identity_like(F)
+    n = len(F)
+    forcing = jnp.hstack([F, identity_like(F)])
+    # Y = [exp(Ft) − I, S]. To form the first block as FS would multiply the rounding of S by the fastest rate.
     return step_and_square(
-        rate=lambda S: I + F @ S,
-        start=jnp.zeros_like(F),
-        twice=lambda S: 2 * S + (F @ S) @ S,
+        rate=lambda Y: forcing + F @ Y,
+        start=jnp.zeros_like(forcing),
+        twice=lambda Y: 2 * Y + Y[:, :n] @ Y,
         length=length,
         fastest=fastest_rate(F),
-    )
+    )[:, n:]
 
 
 def fastest_rate(A: Square) -> Scalar:
