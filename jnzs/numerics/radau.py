@@ -1,0 +1,184 @@
+"""One implicit step of dy/dt = f(t, y), by Radau IIA collocation: L-stable, with five stages and of order nine.
+
+    Z_k = h Σ_j a_kj f(t + c_j h, y + Z_j),    y(t + h) = y + Z_5
+
+No Jacobian is formed, since that of a matrix equation has n⁴ entries. The stages are found by the blended iteration,
+which needs only θ = (I − γhJ)⁻¹ for a rough J of the form X ↦ LX + XR, and Anderson mixing makes up for what J lacks.
+
+Hairer and Wanner, "Solving Ordinary Differential Equations II", section IV.8. Brugnano and Magherini, "Blended
+implementation of block implicit methods for ODEs", Appl. Numer. Math. 42 (2002).
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, PyTree
+
+from jnzs.numerics.anderson import Mixing, Sample, mix, start_mixing
+from jnzs.numerics.matrices import Count, Flag, Scalar, diagonal
+from jnzs.numerics.precision import epsilon, full_precision
+from jnzs.numerics.sylvester import Linear, Resolvent, apply_resolvent, resolvent
+
+Flat: TypeAlias = Float[Array, " size"]
+Stages: TypeAlias = Float[Array, "stages size"]
+
+_STAGES = 5
+_NODES = (np.polynomial.Legendre([0] * (_STAGES - 1) + [-1, 1]).roots() + 1) / 2  # c
+_POWERS = np.vander(_NODES, _STAGES + 1, increasing=True)
+_WEIGHTS = _POWERS[:, 1:] / np.arange(1, _STAGES + 1) @ np.linalg.inv(_POWERS[:, :-1])  # a
+_FIRST_SLOPE = np.linalg.inv(_POWERS[:, 1:])[0]  # From the Z_k to the slope of their polynomial at the start.
+_GAMMA = float(np.abs(np.linalg.eigvals(_WEIGHTS)).min())  # The γ at which the blended iteration converges fastest.
+_BLEND = _GAMMA * np.linalg.inv(_WEIGHTS)
+
+_WINDOW = 4  # The iterations that Anderson mixing remembers.
+_MAX_ITERATIONS = 30
+_PATIENCE = 4  # The iterations without a smaller correction after which rounding is taken to have won.
+_AIM = 0.1  # The correction at which the iteration stops, in tolerances.
+_ENOUGH = 30  # The correction that is still accepted where it stagnates, in tolerances.
+_ESTIMATE_EXPONENT = 0.2  # The estimate is of order five and the step of order nine, so it counts tol to this power.
+
+
+class System(NamedTuple):
+    """A differential equation for a flat vector, near the start of one step."""
+
+    rate: Callable[[Scalar, Flat], Flat]
+    error: Callable[[Flat, Flat], Scalar]  # Of a change, relative to y.
+    linear: PyTree[Linear]  # The stiff part, for each leaf of `unravel(y)`.
+    unravel: Callable[[Flat], PyTree]
+
+
+def radau_step(system: System, t: Scalar, h: Scalar, y: Flat, rate: Flat, tol: Scalar) -> tuple[Flat, Scalar]:
+    """y(t + h) from y(t) and its rate, and the step's relative error: infinite if the stages were not found.
+
+    Derivatives are implicit, and work in both modes.
+    """
+    fixed_h, fixed_y, fixed_rate, linear = jax.lax.stop_gradient((h, y, rate, system.linear))
+    theta = jax.tree.map(lambda part: resolvent(part, _GAMMA * fixed_h), linear, is_leaf=_is_part)
+    scale = ravel_pytree(jax.tree.map(_typical_entries, system.unravel(fixed_y)))[0]
+    blended = _Blended(theta=theta, blend=_BLEND.astype(y.dtype), scale=scale, unravel=system.unravel)
+
+    @full_precision
+    def defect(scaled: Stages) -> Stages:
+        rates = jax.vmap(system.rate)(t + h * _NODES.astype(y.dtype), y + scale * scaled)
+        return scaled - h * (_WEIGHTS.astype(y.dtype) @ rates) / scale
+
+    def size(correction: Stages, scaled: Stages) -> Scalar:
+        return jax.vmap(system.error, (0, None))(scale * correction, fixed_y + scale * scaled[-1]).max() / tol
+
+    def solve(defect: Callable[[Stages], Stages], guess: Stages) -> tuple[Stages, Scalar]:
+        scaled, left = _iterate(lambda x: blended(-defect(x)), guess, size)
+        return jnp.where(left <= _ENOUGH, scaled, 0), left
+
+    guess = jnp.zeros((_STAGES, y.size), y.dtype)
+    tangent_solve = functools.partial(_solve_linear, blended, tol)
+    scaled, left = jax.lax.custom_root(defect, guess, full_precision(solve), tangent_solve, has_aux=True)
+
+    Z = jax.lax.stop_gradient(scale * scaled)
+    estimate = blended.damp(_GAMMA * (fixed_h * fixed_rate - _FIRST_SLOPE.astype(y.dtype) @ Z))
+    error = system.error(estimate, fixed_y + Z[-1]) * tol**_ESTIMATE_EXPONENT
+    return y + scale * scaled[-1], jnp.where(left <= _ENOUGH, error, jnp.inf)
+
+
+class _Blended(NamedTuple):
+    """r ↦ θ(θ(r − γa⁻¹r) + γa⁻¹r), for stages divided by `scale`.
+
+    This equals (I − h a ⊗ J)⁻¹r for very slow and for very fast modes, and is within a factor of two between them.
+    """
+
+    theta: PyTree[Resolvent]
+    blend: Float[np.ndarray, "stages stages"]
+    scale: Flat
+    unravel: Callable[[Flat], PyTree]
+
+    def damp(self, flat: Flat) -> Flat:
+        """θ flat."""
+        return ravel_pytree(jax.tree.map(apply_resolvent, self.theta, self.unravel(flat), is_leaf=_is_part))[0]
+
+    def __call__(self, scaled: Stages) -> Stages:
+        slow = self.scale * scaled
+        fast = self.blend @ slow
+
+        def damp_again(so_far: Stages, term: Stages) -> tuple[Stages, None]:
+            return jax.vmap(self.damp)(so_far + term), None
+
+        return jax.lax.scan(damp_again, jnp.zeros_like(slow), jnp.stack([slow - fast, fast]))[0] / self.scale
+
+    def transpose(self) -> "_Blended":
+        theta = jax.tree.map(Resolvent.transpose, self.theta, is_leaf=_is_part)
+        return self._replace(theta=theta, blend=self.blend.T, scale=1 / self.scale)
+
+
+class _Iteration(NamedTuple):
+    count: Count
+    x: Stages
+    mixing: Mixing
+    size: Scalar  # Of the last correction, in tolerances.
+    least: Scalar
+    since_least: Count
+
+
+def _iterate(
+    correction: Callable[[Stages], Stages], guess: Stages, size: Callable[[Stages, Stages], Scalar]
+) -> tuple[Stages, Scalar]:
+    """The fixed point of x ← x + correction(x), and the size of the last correction."""
+
+    def unfinished(state: _Iteration) -> Flag:
+        return (state.size > _AIM) & (state.count < _MAX_ITERATIONS) & (state.since_least < _PATIENCE)
+
+    def step(state: _Iteration) -> _Iteration:
+        change = correction(state.x)
+        mixing, mixed = mix(state.mixing, Sample(output=state.x + change, error=change), state.count, state.count > 0)
+        found = size(change, state.x + change).astype(guess.dtype)
+        return _Iteration(
+            count=state.count + 1,
+            # Mixing is safe only while a later correction can judge it.
+            x=jnp.where(found > _ENOUGH, mixed.output, state.x + change),
+            mixing=mixing,
+            size=found,
+            least=jnp.minimum(found, state.least),
+            since_least=jnp.where(found < state.least, 0, state.since_least + 1),
+        )
+
+    unknown = jnp.full((), jnp.inf, guess.dtype)
+    mixing = start_mixing(_WINDOW, Sample(output=guess, error=guess))
+    start = _Iteration(count=jnp.int32(0), x=guess, mixing=mixing, size=unknown, least=unknown, since_least=jnp.int32(0))
+    end = jax.lax.while_loop(unfinished, step, start)
+    return end.x, end.size
+
+
+@full_precision
+def _solve_linear(blended: _Blended, tol: Scalar, operator: Callable[[Stages], Stages], right: Stages) -> Stages:
+    """Solve the linearised equations of the stages, or their transpose, by the same iteration."""
+
+    def size(correction: Stages, x: Stages) -> Scalar:
+        return jnp.abs(correction).max() / jnp.maximum(tol * jnp.abs(x).max(), jnp.finfo(x.dtype).tiny)
+
+    @full_precision
+    def solve(precondition: _Blended, operator: Callable[[Stages], Stages], right: Stages) -> Stages:
+        x, left = _iterate(lambda x: precondition(right - operator(x)), jnp.zeros_like(right), size)
+        # A derivative that has lost half of its digits must not pass for a good one.
+        return jnp.where(left <= tol**-0.5, x, jnp.nan)
+
+    return jax.lax.custom_linear_solve(
+        operator, right, functools.partial(solve, blended), functools.partial(solve, blended.transpose())
+    )
+
+
+def _typical_entries(leaf: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Sizes that free the mixing of units: √|Y_jj Y_kk| in a square matrix, and otherwise the largest entry."""
+    largest = jnp.abs(leaf).max(initial=0)
+    largest = jnp.where(largest > jnp.finfo(leaf.dtype).tiny ** 0.5, largest, 1)
+    if leaf.ndim < 2 or leaf.shape[-1] != leaf.shape[-2]:
+        return jnp.full_like(leaf, largest)
+    own = jnp.abs(diagonal(leaf))
+    root = jnp.sqrt(jnp.where(own > 0, jnp.maximum(own, epsilon(leaf.dtype) * largest), largest))
+    return root[..., :, None] * root[..., None, :]
+
+
+def _is_part(node: object) -> bool:
+    return isinstance(node, Linear | Resolvent)

@@ -1,0 +1,53 @@
+"""Choose between explicit and implicit steps, by trying which of them gets further for the work."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+
+from jnzs.numerics.matrices import Count, Flag, Scalar
+
+_COST = 40  # An implicit step takes about as long as so many explicit ones.
+_CREDIT = 4 * _COST  # What implicit steps may lose while they grow to their full length.
+_FIRST_WAIT = 500  # Explicit steps before implicit ones are tried. Most equations need fewer in all.
+_LONGEST_WAIT = 2**20  # Keeps the doubling of the wait within int32.
+
+
+class Method(NamedTuple):
+    """Which kind of step comes next. No eigenvalue is needed: the lengths of the accepted steps decide."""
+
+    implicit: Flag
+    count: Count  # Explicit steps since the last implicit one.
+    wait: Count  # The count at which to try implicit steps. It doubles with each try that does not pay.
+    explicit_step: Scalar  # The length of the last explicit step.
+    credit: Scalar  # The explicit steps that implicit ones have lately saved, net of their cost.
+
+    @staticmethod
+    def start(dtype: DTypeLike) -> "Method":
+        return Method(
+            implicit=jnp.bool_(False),
+            count=jnp.int32(0),
+            wait=jnp.int32(_FIRST_WAIT),
+            explicit_step=jnp.ones((), dtype),
+            credit=jnp.full((), _CREDIT, dtype),
+        )
+
+    def after_explicit(self, length: Scalar, cut_short: Flag) -> "Method":
+        """A step that was cut short at a node says nothing about stiffness, and does not count."""
+        count = self.count + ~cut_short
+        return self._replace(
+            implicit=count >= self.wait,
+            count=count,
+            explicit_step=jnp.where(cut_short, self.explicit_step, length),
+            credit=jnp.full_like(self.credit, _CREDIT),
+        )
+
+    def after_implicit(self, length: Scalar) -> "Method":
+        credit = self.credit + length / self.explicit_step - _COST
+        wait = jnp.where(credit < 0, jnp.minimum(2 * self.wait, _LONGEST_WAIT), self.wait)
+        return self._replace(
+            implicit=credit >= 0,
+            count=jnp.zeros_like(self.count),
+            wait=jnp.where(credit >= _CREDIT, _FIRST_WAIT // 2, wait),
+            credit=jnp.minimum(credit, _CREDIT),
+        )
