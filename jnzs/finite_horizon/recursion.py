@@ -32,7 +32,7 @@ class Step(NamedTuple):
 def step_back(game: Game, P: Values) -> Step:
     """The feedback equilibrium of one step, given the values P after it."""
     K, regular, residual = step_gains(game, P)
-    earlier = stage_weight(game, K) + sym(congruence(P, closed_loop(game, K)))
+    earlier = values_before(game, K, P)
     code = first_failure((~is_convex(game, P), Status.NOT_CONVEX), (True, step_status(earlier, regular, residual)))
     return Step(K=K, P=earlier, code=code, residual=residual)
 
@@ -51,6 +51,11 @@ def first_met(codes: Code) -> Code:
     """The status of a sweep: that of the latest step that failed, which going backwards is the first."""
     backwards = codes[::-1]
     return backwards[jnp.argmax(backwards != Status.SUCCESS)]
+
+
+def values_before(game: Game, K: Gains, P: Values) -> Values:
+    """W_i + Ac'P_i Ac. Adding the stationary residual to P would cancel the digits that a large P leaves."""
+    return stage_weight(game, K) + sym(congruence(P, closed_loop(game, K)))
 
 
 def step_gains(game: Game, P: Values) -> tuple[Gains, Flag, Scalar]:

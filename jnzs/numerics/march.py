@@ -8,7 +8,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from jnzs.numerics.matrices import Count, Scalar, Square, Squares
+from jnzs.numerics.matrices import Count, Scalar, Squares
+from jnzs.numerics.squaring import fastest_rate as fastest_rate
 from jnzs.numerics.switching import Method
 from jnzs.numerics.sylvester import Linear as Linear
 
@@ -23,7 +24,6 @@ _STEPS_BEFORE_CHECKS = 64  # A check costs as much as several steps, and little 
 _SETTLED_WITHIN = 20  # Tolerances. A step at its limit of stability leaves fast modes hovering at about one.
 _FIRST_STEP = 1e-3  # Of the fastest time scale: a rejected step that overflows would spoil the derivatives.
 _CHECKPOINTS = 48  # Reverse mode then takes each step about twice, in an interval of up to a thousand steps.
-_SQUARINGS = 4
 
 
 class Equation(Protocol):
@@ -31,7 +31,7 @@ class Equation(Protocol):
 
     An equation that may be stiff also has `linear_part(t, y)`, and then gets implicit steps where they pay. That is a
     pytree like y, with a `Linear` in place of each leaf Y such that dY/dt ≈ left Y + Y right. It should hold the
-    fast stable modes, and it affects only the speed.
+    fast stable modes, and it affects only the speed. None leaves the implicit steps out of the program.
     """
 
     def rate(self, t: Scalar, y: PyTree) -> PyTree: ...
@@ -156,18 +156,6 @@ def advance(
         *jax.lax.stop_gradient((equation, y)),
     )
     return y, progress._replace(state=jnp.where(settled, SETTLED, progress.state))
-
-
-def fastest_rate(A: Square) -> Scalar:
-    """A bound on the moduli of A's eigenvalues that depends only weakly on the units of the states."""
-    A = jnp.abs(jax.lax.stop_gradient(A))
-    size = jnp.ones((), A.dtype)
-    for squarings in range(_SQUARINGS):
-        norm = A.sum(-1).max()
-        A = A / jnp.where(norm > 0, norm, 1)
-        A = A @ A
-        size *= norm ** (0.5**squarings)
-    return size
 
 
 def relative_change(change: Squares, sizes: Float[Array, "*stack n"]) -> Scalar:

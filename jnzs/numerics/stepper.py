@@ -101,7 +101,7 @@ class Solver(diffrax.AbstractSolver):
             y, estimate = radau_step(system, t0, jnp.where(method.implicit, length, 0), y0, first, self.tol)
             return _Attempt(y=y, error=estimate, rate=first)
 
-        if hasattr(equation, "linear_part"):
+        if _may_be_stiff(equation, t0, self.unravel(y0)):
             taken = _Attempt(y=y0, error=jnp.zeros_like(length), rate=first)
             taken = _where_needed(method.implicit, implicit, _where_needed(~method.implicit, explicit, taken))
             fixed = jax.lax.stop_gradient(length)
@@ -167,6 +167,11 @@ def _tsit5_step(
     rows = np.arange(1, _TSIT5.num_stages), _TSIT5.c.astype(y.dtype), _EXPLICIT_WEIGHTS.astype(y.dtype)
     (rates, end), _ = jax.lax.scan(stage, (jnp.pad(first[None], ((0, _TSIT5.num_stages - 1), (0, 0))), y), rows)
     return end, h * (_TSIT5.b_error.astype(y.dtype) @ rates), rates[-1]
+
+
+def _may_be_stiff(equation: PyTree, t: Scalar, y: PyTree) -> bool:
+    linear_part = getattr(equation, "linear_part", None)
+    return linear_part is not None and jax.eval_shape(lambda: linear_part(t, y)) is not None
 
 
 def _where_needed(needed: Flag, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:

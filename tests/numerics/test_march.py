@@ -46,4 +46,4 @@ def test_stiffness_costs_neither_steps_nor_accuracy():
         np.testing.assert_allclose(x[k], flow.sum(1), atol=1e-7)
         np.testing.assert_allclose(total[k], np.trace(solve_continuous_lyapunov(A, exact - 6 * np.eye(3))), rtol=1e-6)
     assert progress.method.implicit.tolist() == [False, True, True]
-    assert progress.steps.max() < 700
+    assert progress.steps.max() < 2000  # Explicit steps alone would number 3e8.

@@ -1,0 +1,176 @@
+"""Run one game's equations back from the end of its horizon, and certify the result."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jnzs.finite_horizon.equation import Riccati, probe_times, tolerance
+from jnzs.finite_horizon.horizon import Horizon
+from jnzs.finite_horizon.play import Stack
+from jnzs.game.instant import own_weights, reaction
+from jnzs.game.stacked import Game, split_gains
+from jnzs.numerics import march
+from jnzs.numerics.inverse import is_definite
+from jnzs.numerics.matrices import Count, Flag, Scalar
+from jnzs.numerics.precision import epsilon
+from jnzs.problem.status import Code, Status, first_failure
+
+_ROUGHER = 30  # The tolerance of the integration that checks the answer, in tolerances.
+_AGREEMENT = 3  # The two integrations must agree within so many square roots of the tolerance.
+
+
+class Laws(NamedTuple):
+    """What holds at each time, with time first and running forwards."""
+
+    K: Float[Array, "*time m n"]
+    stack: Float[Array, "*time stack n n"]
+    reaction: Float[Array, "*time m m_leader"] | None
+
+
+class Sweep(NamedTuple):
+    laws: Laws  # Zero at the times that were not reached.
+    code: Code
+    residual: Scalar
+    steps: Count
+    failed_at: Scalar  # −∞ unless the failure belongs to one time.
+
+
+def sweep_discrete(horizon: Horizon, valid: Flag) -> Sweep:
+    """Take every step back. The laws are those at all samples, and the last gain is zero."""
+    times = horizon.sample_times()
+
+    def back(carry: tuple[Stack, Code], t: Scalar) -> tuple[tuple[Stack, Code], tuple[Laws, Scalar, Flag]]:
+        (later, code), (game, fault) = carry, horizon.at(t)
+        step = horizon.play.step(game, later)
+        code = first_failure((code != Status.SUCCESS, code), (fault != Status.SUCCESS, fault), (True, step.code))
+        laws = Laws(K=step.K, stack=step.P, reaction=_reaction(game, later))
+        return (step.P, code), (laws, step.residual, valid & (code == Status.SUCCESS))
+
+    start = horizon.terminal, jnp.int32(Status.SUCCESS)
+    (_, code), (laws, residuals, reached) = jax.lax.scan(back, start, times[:-1], reverse=True)
+    last = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[0]), laws)._replace(stack=horizon.terminal)
+    laws = jax.tree.map(lambda leaf, end: jnp.concatenate([leaf, end[None]]), laws, last)
+    steps = jnp.sum(reached, dtype=jnp.int32)
+    stop = times[len(reached) - 1 - steps]
+    # Where inputs have a price, only values that have passed through infinity can leave a cost without a minimum.
+    escaped = (code == Status.NOT_CONVEX) & horizon.play.escapes & is_definite(own_weights(horizon.game(stop)))
+    dated = (code != Status.SUCCESS) & (horizon.varies | (horizon.at(stop).code == Status.SUCCESS))
+    return Sweep(
+        laws=_where_reached(jnp.append(reached, valid), laws),
+        code=jnp.where(escaped, jnp.int32(Status.FINITE_ESCAPE), code),
+        residual=jnp.max(residuals, where=reached, initial=0),
+        steps=steps,
+        failed_at=jnp.where(dated, stop, -jnp.inf),
+    )
+
+
+def discrete_gains(horizon: Horizon) -> Float[Array, "samples+1 m n"]:
+    """K at every sample."""
+    return sweep_discrete(horizon, jnp.bool_(True)).laws.K
+
+
+class _Integration(NamedTuple):
+    stacks: Float[Array, "nodes stack n n"]
+    reached: Bool[Array, " nodes"]
+    last: Stack  # Where it ended.
+    progress: march.Progress
+
+
+def sweep_continuous(horizon: Horizon, valid: Flag, stepping: march.Stepping) -> Sweep:
+    """Integrate twice, first less accurately. The distance between the two answers is the residual."""
+    equation, tol = Riccati.of(horizon), tolerance(horizon.ts.dtype)
+    fault, fault_time = _first_fault(horizon)
+    valid &= fault == Status.SUCCESS
+    tolerances = jnp.array([_ROUGHER * tol, tol], horizon.ts.dtype)
+    both = jax.lax.map(lambda tol: _integrate(equation, valid, tol, stepping), tolerances)
+    rough, fine = (jax.tree.map(lambda leaf, k=k: leaf[k], both) for k in range(2))
+    errors = jax.vmap(equation.error)(fine.stacks - rough.stacks, fine.stacks)
+    residual = jnp.max(errors, where=fine.reached & rough.reached, initial=0)
+
+    stop, broke_down = horizon.end - fine.progress.elapsed, fine.progress.state == march.BROKE_DOWN
+    code = first_failure(
+        (~valid, fault),
+        (broke_down, _cause_of_breakdown(equation, stop, fine.last)),
+        (fine.progress.state == march.OUT_OF_STEPS, Status.MAX_STEPS),
+        (~(rough.reached.all() & (residual <= _AGREEMENT * tol**0.5)), Status.INACCURATE),
+    )
+    return Sweep(
+        laws=_laws_at_ts(equation, fine),
+        code=code,
+        residual=residual,
+        steps=fine.progress.steps,
+        failed_at=jnp.where(valid & broke_down, stop, fault_time),
+    )
+
+
+def continuous_laws(horizon: Horizon, valid: Flag, stepping: march.Stepping) -> Laws:
+    """The laws of `sweep_continuous` without their certificate, which is all that a derivative needs."""
+    equation = Riccati.of(horizon)
+    return _laws_at_ts(equation, _integrate(equation, valid, tolerance(horizon.ts.dtype), stepping))
+
+
+def _integrate(equation: Riccati, valid: Flag, tol: Scalar | float, stepping: march.Stepping) -> _Integration:
+    horizon = equation.horizon
+    nodes = horizon.nodes()[0]
+
+    @jax.checkpoint
+    def cross(
+        carry: tuple[Stack, march.Progress], interval: tuple[Scalar, Scalar]
+    ) -> tuple[tuple[Stack, march.Progress], tuple[Stack, Flag]]:
+        (P, progress), (earlier, later) = carry, interval
+        length = jnp.where(progress.state == march.RUNNING, later - earlier, 0)
+        P, _, progress = march.integrate(equation.over(earlier, later), P, (0.0, length), progress, tol, stepping)
+        return (P, progress), (P, progress.state == march.RUNNING)
+
+    start = march.Progress.start(equation.pace)
+    start = start._replace(state=jnp.where(valid, start.state, march.BROKE_DOWN))
+    intervals = nodes[:-1], nodes[1:]
+    (last, progress), (stacks, reached) = jax.lax.scan(cross, (horizon.terminal, start), intervals, reverse=True)
+    stacks = jnp.concatenate([stacks, horizon.terminal[None]])
+    return _Integration(stacks=stacks, reached=jnp.append(reached, valid), last=last, progress=progress)
+
+
+def _laws_at_ts(equation: Riccati, integration: _Integration) -> Laws:
+    horizon = equation.horizon
+    wanted = horizon.nodes()[1]
+
+    def laws_at(t: Scalar, stack: Stack) -> Laws:
+        game = horizon.game(t)
+        return Laws(K=equation.gains_in(game, stack), stack=stack, reaction=_reaction(game, stack))
+
+    return _where_reached(integration.reached[wanted], jax.vmap(laws_at)(horizon.ts, integration.stacks[wanted]))
+
+
+def _first_fault(horizon: Horizon) -> tuple[Code, Scalar]:
+    """The status of the game's matrices, and if they vary, the earliest time found at which they are not valid."""
+    if not horizon.varies:
+        return horizon.at(horizon.end).code, jnp.full_like(horizon.end, -jnp.inf)
+    times = probe_times(horizon)
+    codes = jax.lax.map(lambda t: horizon.at(t).code, times)
+    first = jnp.argmin(jnp.where(codes != Status.SUCCESS, times, jnp.inf))
+    return codes[first], jnp.where(codes[first] != Status.SUCCESS, times[first], -jnp.inf)
+
+
+def _cause_of_breakdown(equation: Riccati, stop: Scalar, P: Stack) -> Code:
+    """An escape, unless the game itself is not valid just before the time at which the integration stopped."""
+    horizon = equation.horizon
+    game = horizon.game(stop)
+    escape = horizon.play.breakdown(P, horizon.play.rate(game, equation.gains_in(game, P), P))
+    if not horizon.varies:
+        return escape
+    just_before = jnp.maximum(stop - epsilon(stop.dtype) ** 0.5 * (horizon.end - horizon.start), horizon.start)
+    fault = horizon.at(just_before).code
+    return jnp.where(fault != Status.SUCCESS, fault, escape)
+
+
+def _reaction(game: Game, P: Stack) -> Float[Array, "m m_leader"] | None:
+    """How all inputs answer a change of the leader's."""
+    if game.leader is None:
+        return None
+    return split_gains(reaction(game, P)[0].T, game.inputs)[game.leader].T
+
+
+def _where_reached(reached: Bool[Array, " time"], laws: Laws) -> Laws:
+    return jax.tree.map(lambda leaf: jnp.where(jnp.expand_dims(reached, range(1, leaf.ndim)), leaf, 0), laws)

@@ -1,0 +1,135 @@
+"""A plant or costs that change with time, as a pytree."""
+
+import hashlib
+import math
+from collections.abc import Callable, Iterator
+from typing import Generic, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+from jaxtyping import Array, ArrayLike, Int, Shaped
+
+from jnzs.numerics.batching import core_rank, map_leaves
+from jnzs.problem.costs import Costs
+from jnzs.problem.model import Model
+
+Part = TypeVar("Part", Model, Costs)
+
+_NEEDS_A_VALUE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+
+
+class _Program(Generic[Part]):
+    """A traced function of t, without the arrays that it closes over. Equal programs share a compilation."""
+
+    def __init__(self, traced: core.ClosedJaxpr, sample: Part) -> None:
+        self.jaxpr = traced.jaxpr
+        self.sample: Part = sample
+        digest = hashlib.sha256(str(self.jaxpr).encode())
+        for array in _inner_constants(self.jaxpr):
+            digest.update(_as_bytes(array))
+        self._key = digest.digest(), jax.tree.structure(sample)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Program) and self._key == other._key
+
+    def __repr__(self) -> str:
+        return f"<{type(self.sample).__name__} as a function of t>"
+
+
+class Varying(eqx.Module, Generic[Part]):
+    """A function of t that returns a `Model` or `Costs`. The arrays that it closes over are the pytree's leaves.
+
+    `jit` knows a function by its identity, so it would miss a change of a variable that the function reads, and
+    would compile again for each lambda. This knows it by what it computes.
+    """
+
+    constants: tuple[Shaped[Array, " size"], ...] = core_rank(1)  # Flattened. The games of a batch share them.
+    member: Int[Array, "*batch"] = core_rank(0)  # Where the function returns a batch, the games meant, counted flat.
+    program: _Program[Part] = eqx.field(static=True)
+
+    @staticmethod
+    def of(name: str, function: Callable[[Array], Part], t: ArrayLike) -> "Varying[Part]":
+        """Trace `function`, which a user passed as the argument `name`, for times of the type of t."""
+        if isinstance(function, Varying):
+            return function
+
+        def checked(t: Array) -> Part:
+            value = function(t)
+            if not isinstance(value, Model | Costs):
+                raise TypeError(
+                    f"{name} is a function of t, so it must return a jnzs.Model or jnzs.Costs, not "
+                    f"{type(value).__name__}. Data describe a constant plant: pass them as they are."
+                )
+            return value
+
+        try:
+            traced, sample = jax.make_jaxpr(checked, return_shape=True)(jax.ShapeDtypeStruct((), jnp.result_type(t)))
+        except _NEEDS_A_VALUE as error:
+            raise TypeError(
+                f"{name} is a function of t that JAX cannot trace. Write it with jax.numpy: jnp.sin for np.sin, "
+                "jnp.where for if, and jnp.interp or jnp.asarray(table)[index] for a table."
+            ) from error
+        shape = sample.batch_shape
+        return Varying(
+            constants=tuple(jnp.ravel(jnp.asarray(array)) for array in traced.consts),
+            member=jnp.asarray(np.arange(math.prod(shape), dtype=np.int32).reshape(shape)),
+            program=_Program(traced, sample),
+        )
+
+    @property
+    def sample(self) -> Part:
+        """The function's value with shapes in place of arrays, for its sizes."""
+        return self.program.sample
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.member.shape
+
+    def __call__(self, t: ArrayLike) -> Part:
+        jaxpr, shape = self.program.jaxpr, self.sample.batch_shape
+        constants = [flat.reshape(var.aval.shape) for flat, var in zip(self.constants, jaxpr.constvars, strict=True)]
+        leaves = jax.core.eval_jaxpr(jaxpr, constants, jnp.asarray(t, jaxpr.invars[0].aval.dtype))
+
+        def members(leaf: Shaped[Array, "..."], rank: int) -> Shaped[Array, "..."]:
+            own = leaf.shape[leaf.ndim - rank :]
+            return leaf if leaf.ndim == rank else jnp.broadcast_to(leaf, shape + own).reshape(-1, *own)[self.member]
+
+        return map_leaves(members, jax.tree.structure(self.sample).unflatten(map(jnp.asarray, leaves)))
+
+
+def at_time(part: Part | Varying[Part], t: ArrayLike) -> Part:
+    """The model or the costs at t, whether they vary or not."""
+    return part(t) if isinstance(part, Varying) else part
+
+
+def sample_of(part: Part | Varying[Part]) -> Part:
+    """The model or the costs, for their sizes alone."""
+    return part.sample if isinstance(part, Varying) else part
+
+
+def _inner_constants(jaxpr: core.Jaxpr) -> Iterator[ArrayLike]:
+    """The numbers within a program, which its text may round or leave out."""
+    variables = [*jaxpr.outvars, *(variable for equation in jaxpr.eqns for variable in equation.invars)]
+    yield from (variable.val for variable in variables if isinstance(variable, core.Literal))
+    for equation in jaxpr.eqns:
+        for parameter in jax.tree.leaves(equation.params):
+            if isinstance(parameter, core.ClosedJaxpr):
+                yield from parameter.consts
+                yield from _inner_constants(parameter.jaxpr)
+            elif isinstance(parameter, core.Jaxpr):
+                yield from _inner_constants(parameter)
+
+
+def _as_bytes(array: ArrayLike) -> bytes:
+    is_key = isinstance(array, jax.Array) and jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
+    return np.asarray(jax.random.key_data(array) if is_key else array).tobytes()
