@@ -63,7 +63,7 @@ def margins(system: System | IdentifiedPlant, solution: Solution | PerPlayer) ->
     The eigenvalues are found on the host. This works under `jit` and `vmap`, and has no derivative.
     """
     model = system.model if isinstance(system, IdentifiedPlant) else as_model(system)[0]
-    K, solved = _feedback_gains(solution, model)
+    K, solved = feedback_gains(solution, model)
     shape = common_batch_shape({"the system": model.batch_shape, "the gains": matrix_batch_shape(named("K", K))})
     observer = (system.L, system.C) if isinstance(system, IdentifiedPlant) else ()
     arguments = model.A, model.B, K, solved, observer
@@ -87,18 +87,18 @@ def is_stable(A: Float[np.ndarray, "*stack n n"], dt: float | None) -> Bool[np.n
     return growth(poles, dt).max(-1) < -rounding
 
 
-def _feedback_gains(
+def feedback_gains(
     solution: Solution | PerPlayer, model: Model
 ) -> tuple[tuple[Float[Array, "*batch m_i n"], ...], Bool[Array | np.ndarray, "*batch"]]:
     """The gains, and for which games they are an answer."""
     if not hasattr(solution, "K"):
         return as_gains("K", solution, model), np.asarray(True)
     if hasattr(solution, "unique"):
-        raise TypeError(
-            "An open-loop solution's K only generates its input signals. It closes no loop to have margins."
-        )
+        raise TypeError("An open-loop solution's K only generates its input signals. It is no feedback.")
     if hasattr(solution, "t") or not hasattr(solution, "dt"):
-        raise TypeError("These gains vary in time, so their loop has no margins. Pass the gains of one instant.")
+        raise TypeError(
+            "These gains vary in time, but constant ones are needed. Use jnzs.solve, or the gains of one instant."
+        )
     if solution.dt != model.dt:
         raise ValueError(f"The solution has dt={solution.dt}, but the system has dt={model.dt}.")
     return as_gains("solution.K", solution.K, model), solution.success

@@ -100,7 +100,7 @@ class IdentifiedPlant(eqx.Module):
                 f"Q[0] has shape {costs.Q[0].shape}, but needs shape {(p, p)}: with an identified plant, Q weighs the "
                 "outputs."
             )
-        return self.state_model(costs.affine), _lift(costs, self.C, self.operating_output)
+        return self.state_model(costs.affine), lift_costs(costs, self.C, self.operating_output)
 
     def __repr__(self) -> str:
         if is_traced(self) or not isinstance(self.C, jax.Array | np.ndarray) or self.C.ndim != 2:
@@ -133,7 +133,7 @@ def _with_drift(model: Model, operating_input: tuple[Float[Array, " m_i"], ...])
 
 @jax.jit
 @full_precision
-def _lift(costs: Costs, C: Float[Array, "p n"], operating_output: Float[Array, " p"]) -> Costs:
+def lift_costs(costs: Costs, C: Float[Array, "p n"], operating_output: Float[Array, " p"]) -> Costs:
     """Substitute y = ȳ + C x in each player's cost."""
     return Costs(
         Q=[_lift_weight(Q, C) for Q in costs.Q],

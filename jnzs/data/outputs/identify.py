@@ -1,0 +1,164 @@
+"""The entry point: from a log of inputs and outputs to a plant with its Kalman filter."""
+
+import warnings
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jnzs.data.diagnose import DataWarning
+from jnzs.data.outputs.plant import IdentifiedPlant
+from jnzs.data.outputs.prediction_error import MAX_STEPS, Fitted, evaluate, refine, standard_deviations
+from jnzs.data.outputs.predictor import radius, whitening
+from jnzs.data.outputs.realisation import balanced, operating_point, system_matrices, with_settling_filter
+from jnzs.data.outputs.record import (
+    SAMPLE_ROWS,
+    SHORTEST_STRETCH,
+    Record,
+    Stretch,
+    as_record,
+    count_rows,
+    delayed,
+    sample,
+)
+from jnzs.data.outputs.report import Report
+from jnzs.data.outputs.selection import highest_order, select, with_drift
+from jnzs.data.outputs.validation import doubts, validate
+from jnzs.problem.arrays import Numeric, PerPlayer, require_count
+from jnzs.problem.model import Model
+
+_HIGHEST_ORDER = 20  # Of those that are tried unasked.
+_STEPS_ON_A_LONG_LOG = 2  # From a sample's optimum, one Gauss–Newton step is nearly as good as the noise allows.
+_FILLING_PASSES = 6  # Each settles one more row of a gap.
+
+
+def identify(
+    t: Numeric, y: Numeric, u: PerPlayer, order: int | None = None, *, delay: Numeric | None = None, spikes: bool = True
+) -> IdentifiedPlant:
+    """Fit x⁺ = A x + Σ B[i] (u_i − ū_i) + L e and y = ȳ + C x + e to a log in which not every state is measured.
+
+    A predictor-based subspace fit gives first guesses, the prediction-error method refines them, and the Bayesian
+    information criterion chooses the order and the delay. The inputs may come from a controller.
+
+    Args:
+        t: the increasing sample times. They may be slightly uneven, and samples may be missing.
+        y: the measured outputs, a row per sample. NaN marks a missing measurement.
+        u: per player, its inputs, a row per sample. Each row is held until the next, and first shows in the next y.
+        order: the number of states, not counting those of the delay. By default it is chosen.
+        delay: the delay of all inputs or of each, in units of time; it is rounded to whole samples. By default it is
+            chosen, unless `order` is given: then there is none.
+        spikes: whether to set aside lone samples that lie far from their neighbours.
+
+    For several runs, pass a list with one entry per run as each of `t`, `y` and `u`. A model that explains the log
+    poorly draws a `DataWarning`. The fit runs in NumPy and in float64, outside `jit`; the plant is a pytree.
+    """
+    if not isinstance(spikes, bool | np.bool_):
+        raise ValueError(f"The option spikes must be True or False for a log of outputs, but it is {spikes!r}.")
+    record = as_record(t, y, u, spikes)
+    orders = _orders(order, sample(record.stretches))
+    samples = _as_samples(0 if delay is None and order is not None else delay, record)
+    chosen = select(sample(record.stretches), orders, samples)
+    fitted, stretches = _on_all_rows(
+        chosen.fitted, with_drift(delayed(record.stretches, chosen.delay), chosen.drifting)
+    )
+    if _has_gaps(stretches) and chosen.order > orders.start:
+        # The first guess of the missing rows looks like noise, on which a model may have spent states.
+        again = select(sample(stretches), range(orders.start, chosen.order + 1), (0,) * len(chosen.delay))
+        if again.order < chosen.order:
+            fitted, stretches = _on_all_rows(again.fitted, with_drift(stretches, again.drifting))
+    fitted = evaluate(balanced(fitted.model), stretches, whitening(fitted.covariance))
+    plant = _as_plant(record, stretches, chosen.delay, fitted)
+    for message in plant.report.warnings:
+        warnings.warn(message, DataWarning, stacklevel=2)
+    return plant
+
+
+def _orders(order: int | None, stretches: list[Stretch]) -> range:
+    """The orders to choose from."""
+    if order is not None:
+        require_count("order", order, 1)
+    if (highest := highest_order(stretches)) < (order or 1):
+        remedy = f"Set the option order to at most {highest}, or record" if highest else "Record"
+        raise ValueError(
+            f"The log's {count_rows(stretches)} rows are too few for the order {order or 1}. {remedy} for longer."
+        )
+    return range(1, min(highest, _HIGHEST_ORDER) + 1) if order is None else range(order, order + 1)
+
+
+def _as_samples(delay: Numeric | None, record: Record) -> tuple[int, ...] | None:
+    """A user's delay as whole samples per input."""
+    if delay is None:
+        return None
+    m, times = sum(record.inputs), np.asarray(delay)
+    longest = (max(count_rows([part]) for part in sample(record.stretches)) - SHORTEST_STRETCH) // 2 * record.dt
+    numbers = times.dtype.kind in "biuf" and times.shape in ((), (1,), (m,))
+    if not (numbers and np.all((times >= 0) & (times <= longest))):
+        raise ValueError(
+            f"The option delay must be a time from 0 to {longest:.4g}, or one for each of the {m} inputs, but it is "
+            f"{delay!r}."
+        )
+    return tuple(np.broadcast_to(np.rint(times / record.dt).astype(int), m).tolist())
+
+
+def _has_gaps(stretches: list[Stretch]) -> bool:
+    return not all(part.known.all() for part in stretches)
+
+
+def _on_all_rows(fitted: Fitted, stretches: list[Stretch]) -> tuple[Fitted, list[Stretch]]:
+    """Refine a sample's model on the whole log, and fill the log's gaps with the model's own predictions."""
+    long = count_rows(stretches) > SAMPLE_ROWS
+    fitted = refine(fitted, stretches, _STEPS_ON_A_LONG_LOG if long else 0)
+    for _ in range(_FILLING_PASSES if _has_gaps(stretches) else 0):
+        stretches = [
+            part._replace(y=np.where(part.known, part.y, part.y - own.error))
+            for part, own in zip(stretches, fitted.predictions, strict=True)
+        ]
+        fitted = refine(fitted, stretches, 0 if long else MAX_STEPS, stable=radius(fitted.model.A) < 1)
+    return fitted, stretches
+
+
+def _as_plant(record: Record, stretches: list[Stretch], delay: tuple[int, ...], fitted: Fitted) -> IdentifiedPlant:
+    deviations = standard_deviations(fitted, stretches)
+    kalman = with_settling_filter(fitted, stretches)
+    system, system_deviations = system_matrices(record, delay, fitted.model, deviations, kalman.model.L)
+    validation = validate(record, stretches, fitted)
+    notes = list(record.notes)
+    if any(delay):
+        times = ", ".join(f"{samples * record.dt:.4g}" for samples in delay)
+        notes.append(
+            f"The inputs are delayed by {times}, which adds {sum(delay)} to the states. The gains allow for it."
+        )
+    if stretches[0].drifting:
+        notes.append("The outputs drift in a straight line. That was fitted, and is no part of the model.")
+    if validation.corrected:
+        notes.append("The plant is unstable, so its simulation is held near the measurements, which flatters the fit.")
+    report = Report(
+        fit=validation.fit,
+        held_out=validation.held_out,
+        order=fitted.model.order,
+        delay=tuple(samples * record.dt for samples in delay),
+        samples=record.samples,
+        span=record.span,
+        notes=tuple(notes),
+        warnings=tuple(doubts(validation.fit, fitted.model, deviations, count_rows(stretches))),
+        comparison=validation.comparison,
+        input_scale=record.u_units.scale,
+        deviations=system_deviations,
+    )
+    n, players = fitted.model.order + sum(delay), np.cumsum(record.inputs[:-1], dtype=int)
+    A, B, L = np.hsplit(system[:n], [n, n + len(delay)])
+    (u0, y0), u_units, y_units = operating_point(fitted), record.u_units, record.y_units
+    return IdentifiedPlant(
+        model=Model(_as_jax(A), [_as_jax(b) for b in np.hsplit(B, players)], dt=record.dt),
+        C=_as_jax(system[n:, :n]),
+        L=_as_jax(L),
+        operating_input=tuple(map(_as_jax, np.split(u_units.mean + u_units.scale * u0, players))),
+        operating_output=_as_jax(y_units.mean + y_units.scale * y0),
+        covariance=_as_jax(kalman.covariance * np.outer(y_units.scale, y_units.scale)),
+        report=report,
+    )
+
+
+def _as_jax(array: Float[np.ndarray, "*shape"]) -> Float[Array, "*shape"]:
+    """In JAX's default precision."""
+    return jnp.asarray(array.astype(jnp.result_type(float)))
