@@ -13,10 +13,11 @@ from jnzs.cli.report import remember_samples
 from jnzs.cooperative.solve import solve_cooperative
 from jnzs.data.matrices import Data
 from jnzs.data.plant import System, as_model
-from jnzs.files.games import GameFile, load_changed
+from jnzs.files.games import GameFile, build_game, read_values
 from jnzs.files.header import channel_names, state_names
 from jnzs.files.logs import Log, read_log
 from jnzs.files.solutions import load_solution
+from jnzs.files.terms import Sizes
 from jnzs.finite_horizon.solve import FiniteSolution, solve_finite
 from jnzs.nash.lyapunov_iteration import DataIteration, LyapunovIteration
 from jnzs.nash.solve import solve
@@ -62,7 +63,9 @@ def load_problem(options: Options, changes: Options | None = None, outputs: bool
     if options["more_logs"] and not options["logs"]:
         raise click.UsageError(f"Got the extra argument {logs[0]}. Put --log before the logs.")
     changes = _changes(options) | (changes or {})
-    game = load_changed(path, changes | ({"V": None} if outputs and logs else {}))  # The log gives V's sizes.
+    game = build_game(
+        read_values(path, changes | ({"V": None} if outputs and logs else {})), Sizes()
+    )  # The log gives V's sizes.
     costs = game.costs
     if game.terminal is not None and game.horizon is None:
         raise ValueError("There are terminal weights but no horizon. Give --horizon, or --horizon inf to drop them.")
@@ -91,7 +94,7 @@ def load_problem(options: Options, changes: Options | None = None, outputs: bool
     if game.dt is not None:
         data = Data(data.delta_x, data.x, data.u, data.y, game.dt, evidence=data.evidence)
     if data.y is not None:
-        game = load_changed(path, changes, [len(y) for y in data.y])
+        game = build_game(read_values(path, changes), Sizes(outputs=[len(y) for y in data.y]))
     return Problem(game, data, columns["states"] or states, columns["inputs"] or inputs)
 
 

@@ -2,57 +2,72 @@
 
 import dataclasses
 import os
-import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from jnzs.files.keys import LEVELS, MAX_PLAYERS, depth, sort_keys
-from jnzs.files.records import Parts, Record, read_record
-from jnzs.files.solutions import FORMAT
+from jnzs.files.concept import Structure, leader_of, structure_of, switch
+from jnzs.files.keys import VERSION_2, sort_keys
+from jnzs.files.records import Record, format_of, read_record
+from jnzs.files.schedule import Schedule, initial, table_times, tabulate, values_at
+from jnzs.files.terms import Sizes, alone, costs_of, is_plausible, model_of, state_vector, state_vectors
 from jnzs.files.text import FilePath, naming, shown
-from jnzs.laned.stacked import as_gains, check_problem
-from jnzs.problem.arrays import as_array, as_sample_time, as_square, per_player
+from jnzs.files.values import Value, as_number, as_numbers, tables_in
+from jnzs.files.weights import square, squares
+from jnzs.game.arguments import as_gains
+from jnzs.problem.arrays import as_array, as_sample_time
 from jnzs.problem.costs import Costs
 from jnzs.problem.model import Model
 from jnzs.problem.noise import Noise
+from jnzs.problem.warn import warn_user
 
-VERSION = 1
-MAX_STATES = 2000
+VERSION = 2
+PLANT_KEYS = "A", "B", "drift"
+_COST_KEYS = "Q", "R", "cross", "input_cross", "target", "linear", "input_linear", "nominal_input", "constant"
 
 
 class GameFile(eqx.Module):
     """What a game file holds. Whatever the file leaves out is None.
 
     Attributes:
-        model: the plant; None in a file of costs alone.
-        costs: the players' costs.
-        dt: the sample time of a discrete-time game, with or without a model.
+        model: the plant; None in a file of costs alone. With a table over time, a function of t for `solve_finite`.
+        costs: the players' costs, or a function of t likewise.
+        dt: the sample time of a discrete-time game, with or without a model. True leaves it to a log.
         K0: gains to start from.
         horizon: the length of a finite horizon, in units of time.
         terminal: the terminal weights at its end.
         weights: the weights of a cooperative solution.
         x0: the initial state, or its mean.
         noise: the noise, for simulation.
+        terminal_target: per player, the state that it wants at the end of the horizon.
+        jumps: the times of the tables, at which the game may jump or bend.
+        leader: the index, from 0, of the player who moves first.
+        open_loop: whether the players commit to input signals.
+        structure: what each player sees, for `solve_structured`: its `C`, `graph`, `states` and `F0`.
     """
 
-    model: Model | None
-    costs: Costs
+    model: Model | Schedule[Model] | None
+    costs: Costs | Schedule[Costs]
     dt: float | None = eqx.field(static=True, default=None)
-    K0: tuple[Array, ...] | None = None
+    K0: tuple[Float[Array, "m_i n"], ...] | None = None
     horizon: float | None = eqx.field(static=True, default=None)
-    terminal: tuple[Array, ...] | None = None
-    weights: Array | None = None
-    x0: Array | None = None
+    terminal: tuple[Float[Array, "n n"], ...] | None = None
+    weights: Float[Array, " players"] | None = None
+    x0: Float[Array, " n"] | None = None
     noise: Noise | None = None
+    terminal_target: tuple[Float[Array, " n"], ...] | None = None
+    jumps: tuple[float, ...] | None = eqx.field(static=True, default=None)
+    leader: int | None = eqx.field(static=True, default=None)
+    open_loop: bool = eqx.field(static=True, default=False)
+    structure: Structure | None = None
 
     def __repr__(self) -> str:
-        given = [field.name for field in dataclasses.fields(self) if getattr(self, field.name) is not None]
-        return f"Game file (states: {self.costs.states}, inputs: {self.costs.inputs}) with {', '.join(given)}"
+        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        given = [name for name, value in values.items() if value is not None and value is not False]
+        costs = initial(self.costs)
+        return f"Game file (states: {costs.states}, inputs: {costs.inputs}) with {', '.join(given)}"
 
 
 def load_game(path: FilePath) -> GameFile:
@@ -61,48 +76,56 @@ def load_game(path: FilePath) -> GameFile:
     The keys are the arguments of `Model`, `Costs` and `Noise`, and the other attributes of `GameFile`. Only Q and R
     are required. Numbered keys such as B1, B2 and R12 may stand for the lists. An unknown key draws a warning.
     """
-    return load_changed(path, {})
+    values = read_values(path, {})
+    with naming(path):
+        return build_game(values, Sizes())
 
 
-def load_changed(path: FilePath, changes: Record, outputs: Sequence[int] | None = None) -> GameFile:
-    """As `load_game`, with some of the file's values replaced. None removes a value.
-
-    `outputs` counts each player's outputs, where a log rather than the file says so.
-    """
+def read_values(path: FilePath, changes: Record) -> Record:
+    """The file's values under their proper keys, with some of them replaced. None removes a value."""
     replaced = sort_keys(changes)[0]
     with naming(path):
         record = read_record(path)
-        if str(record.get("format")) == FORMAT:
-            raise ValueError("This is a saved solution, not a game.")
+        if kind := format_of(record):
+            raise ValueError(f"This is a saved {kind.removeprefix('jnzs ')}, not a game.")
         values, notes = sort_keys(record)
+        for note in notes + _check_version(values):
+            warn_user(f"{os.fspath(path)}: {note}")
         values = {key: value for key, value in values.items() if key not in changes} | replaced
-        for note in notes:
-            warnings.warn(f"{os.fspath(path)}: {note}", stacklevel=3)
-        if str(version := values.pop("version", VERSION)) not in ("1", "1.0"):
-            raise ValueError(f"The file has version {shown(str(version))}, but this jnzs reads version {VERSION}.")
         for key in ("Q", "R", *("AB" if {"A", "B"} & set(values) else "")):
             if key not in values:
                 raise ValueError(
                     f"{key} is missing. A game needs Q and R, and both A and B unless a log gives the plant."
                 )
-        return _either_layout(values | {"outputs": outputs})
+    return values
 
 
-def _either_layout(values: Record) -> GameFile:
+def _check_version(values: Record) -> list[str]:
+    version = str(values.pop("version", VERSION)).removesuffix(".0")
+    if version not in map(str, range(1, VERSION + 1)):
+        raise ValueError(f"The file has version {shown(version)}, but this jnzs reads up to {VERSION}. Upgrade jnzs.")
+    later = [key for key in values if key in VERSION_2]
+    if version == "1" and later:
+        return [f"{later[0]} is no key of version 1. Write version = 2, so that an earlier jnzs refuses the file."]
+    return []
+
+
+def build_game(values: Record, sizes: Sizes) -> GameFile:
     """NumPy stacks the players along the first axes of an array, and MATLAB along the last. Take what fits."""
     stacked = [key for key, value in values.items() if isinstance(value, np.ndarray) and value.ndim > 2]
     if not stacked:
-        return _build(values)
-    games, errors = [], []
+        return _build(values, sizes)
+    games = []
+    errors = []
     for layout in values, values | {key: np.moveaxis(values[key], (0, 1), (-2, -1)) for key in stacked}:
         try:
-            games.append(_build(layout))
+            games.append(_build(layout, sizes))
         except ValueError as error:
             errors.append(error)
     if not games:
         raise errors[0]
     if len(games) == 2 and not eqx.tree_equal(*games):
-        games = [game for game in games if _plausible(game.costs)]
+        games = [game for game in games if is_plausible(initial(game.costs))]
         if len(games) != 1:
             raise ValueError(
                 f"It is not clear whether the first or the last axis of {stacked[0]} counts the players. "
@@ -111,133 +134,81 @@ def _either_layout(values: Record) -> GameFile:
     return games[0]
 
 
-def _plausible(costs: Costs) -> bool:
-    symmetric = all(np.allclose(weight, weight.T) for weight in jax.tree.leaves((costs.Q, costs.R)))
-    return symmetric and all(np.all(np.diag(row[i]) > 0) for i, row in enumerate(costs.R))
+def _build(values: Record, sizes: Sizes) -> GameFile:
+    for key in values.keys() - {*PLANT_KEYS, *_COST_KEYS}:
+        if tables_in(values[key]):
+            raise ValueError(f"{key} cannot be a table over time. These can: {', '.join(PLANT_KEYS + _COST_KEYS)}.")
+    if "drift" in values and "A" not in values:
+        raise ValueError("drift belongs to the plant, so it needs A and B. With a log, the operating point gives it.")
+    dt = True if values.get("dt") is True else as_sample_time(as_number("dt", values.get("dt") or None))
+    first = values_at(values, -np.inf)
+    costs = costs_of(first, sizes)
+    model = model_of(first, costs, dt)
+    plant_times, cost_times = table_times(values, PLANT_KEYS), table_times(values, _COST_KEYS)
+
+    def model_from(now: Record) -> Model:
+        found = model_of(now, costs, dt)
+        assert found is not None
+        return found
+
+    x0 = _initial_state(values, costs.states)
+    outputs = sizes.outputs or ([len(C) for C in model.C] if model and model.C else None)
+    return GameFile(
+        model=tabulate(model_from, values, plant_times, dt) if len(plant_times) else model,
+        costs=tabulate(lambda now: costs_of(now, sizes), values, cost_times, dt) if len(cost_times) else costs,
+        dt=dt,
+        K0=_start(values.get("K0"), costs),
+        horizon=_horizon(values),
+        terminal=squares("terminal", values["terminal"], [costs.states] * costs.players)
+        if "terminal" in values
+        else None,
+        weights=_weights(values.get("weights"), costs.players),
+        x0=x0,
+        noise=_noise(values, x0, costs, outputs),
+        terminal_target=_terminal_target(values, costs),
+        jumps=tuple(np.union1d(plant_times, cost_times).tolist()) or None,
+        leader=leader_of(values, costs.players),
+        open_loop=switch(values, "open_loop"),
+        structure=structure_of(values, costs),
+    )
 
 
-def _build(values: Record) -> GameFile:
-    values = dict(values)
-    Q = values["Q"] = _weights(values["Q"])
-    if len(Q) > MAX_PLAYERS or (depth(Q[0]) and len(Q[0]) > MAX_STATES):
-        raise ValueError(f"The limits are {MAX_PLAYERS} players and {MAX_STATES:,} states, and Q is past them.")
-    if len(Q) == 1:
-        values |= {key: _alone(key, values[key]) for key in ("R", "cross") if key in values}
-    elif isinstance(values["R"], np.ndarray) and values["R"].shape in ((1, len(Q)), (len(Q), 1)):
-        values["R"] = values["R"].ravel()
-    discount = _number("discount", values.get("discount"))
-    costs = Costs(Q, values["R"], values.get("cross"), discount, values.get("input_cross"))
-    n, players = costs.states, costs.players
-    dt = as_sample_time(_number("dt", values.get("dt")))
-
-    model = None
-    if "A" in values:
-        C = None if "C" not in values else _alone("C", values["C"]) if players == 1 else values["C"]
-        model = Model(values["A"], _inputs(values["B"], costs), C, dt)
-    for name, matrix in (costs._matrices() | (model._matrices() if model else {})).items():
-        if matrix.ndim > 2:
-            raise ValueError(f"{name} has shape {matrix.shape}, but must be one matrix. Count its brackets.")
-    if model is not None:
-        check_problem(model, costs)
-
-    K0 = values.get("K0")
-    if isinstance(K0, np.ndarray) and K0.shape == (sum(costs.inputs), n):
+def _start(K0: Value, costs: Costs) -> tuple[Float[Array, "m_i n"], ...] | None:
+    if isinstance(K0, np.ndarray) and K0.shape == (sum(costs.inputs), costs.states):
         K0 = np.split(K0, np.cumsum(costs.inputs[:-1], dtype=int))
-    if K0 is not None:
-        K0 = as_gains("K0", _alone("K0", K0) if players == 1 else K0, costs)  # type: ignore[arg-type]
-    horizon = _number("horizon", values.get("horizon"))
+    # The costs have the sizes that `as_gains` reads from a system, and a file may have no plant.
+    return None if K0 is None else as_gains("K0", alone("K0", K0, costs.players), costs)  # type: ignore[arg-type]
+
+
+def _horizon(values: Record) -> float | None:
+    horizon = as_number("horizon", values.get("horizon"))
     if horizon is not None and horizon <= 0:
         raise ValueError(f"horizon must be positive, but it is {horizon:g}.")
-    terminal = None if "terminal" not in values else _squares("terminal", values["terminal"], [n] * players)
-    weights = _vector("weights", values.get("weights"), players, "player")
-    x0, mean = (_vector(key, values.get(key), n, "state") for key in ("x0", "mean"))
-    if x0 is not None and mean is not None and not np.array_equal(x0, mean):
+    return horizon
+
+
+def _terminal_target(values: Record, costs: Costs) -> tuple[Float[Array, " n"], ...] | None:
+    if "terminal_target" not in values:
+        return None
+    targets = state_vectors("terminal_target", values["terminal_target"], costs)
+    return tuple(as_array("terminal_target", target or [0.0] * costs.states) for target in targets)
+
+
+def _weights(value: Value, players: int) -> Float[Array, " players"] | None:
+    need = f"a number per player, {players} in all"
+    return None if value is None else as_array("weights", as_numbers("weights", value, players, need).tolist())
+
+
+def _initial_state(values: Record, states: int) -> Float[Array, " n"] | None:
+    x0, mean = (state_vector(key, values.get(key), states) for key in ("x0", "mean"))
+    if x0 and mean and x0 != mean:
         raise ValueError("x0 and mean both give the initial state, and they differ. Keep one of them.")
-    x0 = mean if x0 is None else x0
-    outputs = values["outputs"] or ([C.shape[0] for C in model.C] if model and model.C else None)
-    return GameFile(model, costs, dt, K0, horizon, terminal, weights, x0, _noise(values, x0, n, outputs))
+    return as_array("x0", x0 or mean) if x0 or mean else None
 
 
-def _weights(value: Any) -> list[Any]:
-    """One square weight per player. A bare matrix is a single player's, and a vector holds a number for each."""
-    if isinstance(value, np.ndarray) and value.ndim <= 2 and value.size == max(value.shape):
-        return list(value.ravel())
-    bare = type(value) is list and all(
-        isinstance(row, list) and len(row) == len(value) and depth(row) == 1 for row in value
-    )
-    return [value] if bare else per_player("Q", value)
-
-
-def _alone(key: str, value: Any) -> Any:
-    """A single player's matrix, inside the lists that a file may leave out."""
-    if type(value) is list and len(value) > 1 and depth(value) <= 2:
-        for _ in range(LEVELS[key]):
-            value = [value]
-    elif key == "cross" and isinstance(value, list) and depth(value) == 3:
-        value = [value]
-    return value
-
-
-def _inputs(B: Any, costs: Costs) -> Any:
-    """One matrix per player, from a list of them or from [B1 B2 …], which the sizes of the R_ii divide."""
-    n, m = costs.states, sum(costs.inputs)
-    if isinstance(B, Parts):
-        # MATLAB files have no vectors, so a single input column may have been saved as a row.
-        return [b.T if isinstance(b, np.ndarray) and b.shape == (1, n) else b for b in B]
-    try:
-        whole = np.asarray(B, float) if depth(B) <= 2 else None
-    except (TypeError, ValueError):
-        whole = None
-    if whole is not None and whole.ndim == 1 and whole.size == n * m and 1 in (n, m):
-        whole = whole.reshape(n, m)
-    if whole is None or whole.shape != (n, m):
-        return list(B) if whole is not None and whole.shape == (costs.players, n) else B
-    if whole.shape == (costs.players, n) and not np.array_equal(whole, whole.T):
-        remedy = "Give each player's matrix by itself, as B1, B2, ..., or write each as a column, such as [[0], [1]]."
-        if isinstance(B, np.ndarray):
-            raise ValueError(f"B is {n}×{n}, so its rows or its columns could belong to the players. {remedy}")
-        warnings.warn(f"B is read as a list of the players' input vectors, not as [B1 B2 ...]. {remedy}", stacklevel=5)
-        return B
-    return np.split(whole, np.cumsum(costs.inputs[:-1], dtype=int), 1)
-
-
-def _squares(name: str, value: Any, sizes: Sequence[int]) -> tuple[Array, ...]:
-    """A square matrix for each player. One number stands for all of them."""
-    entries = [value] * len(sizes) if isinstance(value, float) else _weights(value)
-    entries = per_player(name, entries, len(sizes))
-    return tuple(_square(f"{name}[{i}]", *pair) for i, pair in enumerate(zip(entries, sizes, strict=True)))
-
-
-def _square(name: str, value: Any, size: int) -> Array:
-    """A number stands for that multiple of the identity, and None for zero."""
-    if value is None or isinstance(value, float):
-        value = ((value or 0) * np.eye(size)).tolist()
-    matrix = as_square(name, value)
-    if matrix.shape != (size, size):
-        raise ValueError(f"{name} has shape {matrix.shape}, but needs shape {(size, size)}.")
-    return matrix
-
-
-def _noise(values: Record, x0: Array | None, states: int, outputs: Sequence[int] | None) -> Noise | None:
+def _noise(values: Record, x0: Float[Array, " n"] | None, costs: Costs, outputs: Sequence[int] | None) -> Noise | None:
     if not {"W", "V", "covariance"} & set(values):
         return None
-    W, covariance = (_square(key, values.get(key), states) for key in ("W", "covariance"))
-    V = values.get("V")
-    if V is not None:
-        V = _squares("V", V, outputs) if outputs else _weights(V)
+    W, covariance = (square(key, values.get(key), costs.states) for key in ("W", "covariance"))
+    V = squares("V", values["V"], outputs or [None] * costs.players) if "V" in values else None
     return Noise(W, V, x0, covariance)
-
-
-def _number(name: str, value: Any) -> float | None:
-    return None if value is None else _flat(name, value, 1, "one number")[0]
-
-
-def _vector(name: str, value: Any, size: int, each: str) -> Array | None:
-    return None if value is None else as_array(name, _flat(name, value, size, f"a number per {each}, {size} in all"))
-
-
-def _flat(name: str, value: Any, size: int, need: str) -> list[float]:
-    array = np.asarray(value, object)
-    if array.size != size or max(array.shape, default=1) != size or not all(isinstance(x, float) for x in array.flat):
-        raise ValueError(f"{name} must be {need}, but it is {shown(str(value), 60)}.")
-    return array.ravel().tolist()

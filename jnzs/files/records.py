@@ -2,21 +2,26 @@
 
 import json
 import re
-import struct
 import tomllib
-import warnings
 import zipfile
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
+from jnzs.files.matlab import Unreadable, read_mat
 from jnzs.files.text import FilePath, legible, open_text, require_size, shown
 
 MAX_BYTES = 256 * 2**20
 
 Record = dict[str, Any]
+
+# A value in MATLAB's syntax that is not in quotes: a call, a semicolon in brackets, or numbers with only space between.
+_MATLAB_VALUE = re.compile(
+    r"[=:]\s*(?:[\d.]+\s*\*\s*)?(?:(?:eye|zeros|ones|diag)\(|\[[^\]\n\"']{0,200}?(?:;|\d +-?\d))"
+)
+_MATLAB_HINT = ' Write a matrix as [[0, 1], [0, 0]], or put MATLAB\'s form in quotes, as in "[0 1; 0 0]" and "eye(2)".'
 
 
 def read_record(path: FilePath, limit: int = MAX_BYTES) -> Record:
@@ -30,7 +35,7 @@ def read_record(path: FilePath, limit: int = MAX_BYTES) -> Record:
     if start.startswith(b"PK\x03\x04") or (suffix == ".npz" and start):
         return _read_npz(path, limit)
     if start == b"MATLAB" or (suffix == ".mat" and start):
-        return _read_mat(path, limit)
+        return read_mat(path, limit)
     with open_text(path, limit) as stream:
         text = stream.read(limit + 1)
     require_size(len(text), limit)
@@ -44,6 +49,14 @@ def read_record(path: FilePath, limit: int = MAX_BYTES) -> Record:
         return _parse(legible(re.sub(r"(?<=[^\0-\x7f])\\", "?", text)), suffix)
 
 
+def format_of(record: Record) -> str | None:
+    """The mark that jnzs puts on what it saves, such as "jnzs solution"; None for any other record."""
+    mark = record.get("format")
+    if mark is None and isinstance(outline := record.get("record"), str):
+        mark = (found := re.match(r'\{\s*"format": "([^"]*)"', outline)) and found[1]
+    return mark if isinstance(mark, str) and mark.startswith("jnzs ") else None
+
+
 def _parse(text: str, suffix: str) -> Record:
     if not text.strip():
         raise ValueError("The file is empty.")
@@ -55,11 +68,11 @@ def _parse(text: str, suffix: str) -> Record:
     except json.JSONDecodeError as error:
         raise ValueError(
             f"This is not valid JSON. Line {error.lineno}, column {error.colno}, at {shown(text[error.pos :], 20)}: "
-            f"{error.msg}."
+            f"{error.msg}.{_hint(text)}"
         ) from None
     except tomllib.TOMLDecodeError as error:
         expected = "valid TOML" if suffix == ".toml" else "a JSON, TOML, .npz or .mat file. As TOML"
-        raise ValueError(f"This is not {expected}: {error}.") from None
+        raise ValueError(f"This is not {expected}: {error}.{_hint(text)}") from None
     except RecursionError:
         raise ValueError("The brackets are nested too deeply.") from None
     if not isinstance(record, dict):
@@ -67,7 +80,11 @@ def _parse(text: str, suffix: str) -> Record:
     return record
 
 
-def _parse_json(text: str) -> Any:
+def _hint(text: str) -> str:
+    return _MATLAB_HINT if _MATLAB_VALUE.search(text) else ""
+
+
+def _parse_json(text: str) -> object:
     try:
         return json.loads(text, object_pairs_hook=_unique)
     except json.JSONDecodeError:
@@ -77,21 +94,13 @@ def _parse_json(text: str) -> Any:
         return json.loads(text, object_pairs_hook=_unique)
 
 
-def _unique(pairs: list[tuple[str, Any]]) -> Record:
+def _unique(pairs: list[tuple[str, object]]) -> Record:
     record: Record = {}
     for key, value in pairs:
         if key in record and record[key] != value:
             raise ValueError(f"The key {shown(key)} appears twice, with different values.")
         record[key] = value
     return record
-
-
-class Parts(list[Any]):
-    """A list that is known to hold one entry per player, and so cannot be the rows of a matrix."""
-
-
-class Unreadable(str):
-    """Stands for a variable that cannot be read, and says why. That matters only if the variable is needed."""
 
 
 def _read_npz(path: Path, limit: int) -> Record:
@@ -110,7 +119,7 @@ def _read_npz(path: Path, limit: int) -> Record:
     return record
 
 
-def _read_npy(file: Any) -> Any:
+def _read_npy(file: IO[bytes]) -> object:
     try:
         array = np.lib.format.read_array(file, allow_pickle=False)
     except (ValueError, MemoryError) as error:
@@ -118,54 +127,3 @@ def _read_npy(file: Any) -> Any:
             return Unreadable("is damaged")
         return Unreadable("is a pickled object, which is never loaded. Save each matrix by itself: B1, B2, R12, ...")
     return array.item() if array.ndim == 0 else array
-
-
-def _read_mat(path: Path, limit: int) -> Record:
-    import scipy.io  # Here, to keep it out of `import jnzs`.
-
-    content = path.read_bytes()
-    if content.startswith((b"MATLAB 7.3", b"\x89HDF", b"# Created by Octave")):
-        raise ValueError("This kind of .mat file cannot be read. Save it again with save('game.mat', '-v7').")
-    require_size(_unpacked_size(content, limit), limit, "Unpacked, the file")
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # About variables that we may not need; they come back as text.
-            variables = scipy.io.loadmat(path, appendmat=False)
-    except Exception as error:  # SciPy's reader raises a dozen kinds.
-        raise ValueError(f"This is not a complete MATLAB file: {error}.") from None
-    return {name: _from_matlab(value, limit) for name, value in variables.items() if not name.startswith("__")}
-
-
-def _unpacked_size(content: bytes, limit: int) -> int:
-    """The size of the compressed variables of a version 5 to 7 file, counted until it passes the limit."""
-    order, at, size = ">" if content[126:128] == b"MI" else "<", 128, 0
-    while content.startswith(b"MATLAB") and at + 8 <= len(content) and size <= limit:
-        kind, length = struct.unpack_from(f"{order}II", content, at)
-        if kind == 15:
-            try:
-                size += len(zlib.decompressobj().decompress(content[at + 8 : at + 8 + length], limit + 1 - size))
-            except zlib.error:
-                break
-        at += 8 + length
-    return size
-
-
-def _from_matlab(value: Any, limit: int) -> Any:
-    """Cell arrays become lists, structs dictionaries, and [] None."""
-    if hasattr(value, "toarray"):
-        return value.toarray() if 8 * value.shape[0] * value.shape[1] <= limit else Unreadable("is too large")
-    if type(value) is not np.ndarray:
-        return Unreadable("is a MATLAB object. Save its matrices instead")
-    if value.size == 0:
-        return None
-    if value.dtype.names:
-        if value.size > 1:
-            return Unreadable("is an array of structs. Use a cell array for each matrix instead")
-        return {name: _from_matlab(value[name].item(), limit) for name in value.dtype.names}
-    if value.dtype == object:
-        if value.ndim == 1 or (value.ndim == 2 and 1 in value.shape):
-            return Parts(_from_matlab(cell, limit) for cell in value.ravel())
-        return Parts(_from_matlab(part, limit) for part in value)
-    if value.dtype.kind == "U":
-        return " ".join(value.ravel())
-    return value.item() if value.size == 1 else value
