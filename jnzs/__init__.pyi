@@ -57,7 +57,7 @@ from .problem.status import Result as Result
 from .problem.status import SolveError as SolveError
 from .problem.status import Status as Status
 from .simulation.simulate import simulate as simulate
-from .structured.solve import StructuredSolution as StructuredSolution
+from .structured.solution import StructuredSolution as StructuredSolution
 from .structured.solve import solve_structured as solve_structured
 from .uncertainty.errors import GainErrors as GainErrors
 from .uncertainty.errors import gain_errors as gain_errors

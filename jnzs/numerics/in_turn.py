@@ -1,0 +1,43 @@
+"""Run an iteration of uneven length over a batch."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from jnzs.numerics.kernels import as_one_kernel
+from jnzs.numerics.matrices import Flag
+from jnzs.numerics.precision import full_precision
+
+Returned = TypeVar("Returned")
+
+
+def in_turn(function: Callable[..., Returned], one_kernel: bool) -> Callable[..., Returned]:
+    """`function`, which under `vmap` on a CPU takes the problems one after the other. It is not differentiated.
+
+    Side by side, every problem would take as many steps as the slowest, and both sides of each branch. Only a device
+    with many lanes makes up for that. `one_kernel` applies `as_one_kernel`. The function must close over no tracer.
+    """
+    function = jax.jit(full_precision(function))  # So that it is traced once, for all the uses below.
+    single = jax.custom_batching.custom_vmap(as_one_kernel(function) if one_kernel else function)
+
+    @single.def_vmap
+    def over_batch(_: int, batched: list[PyTree], *arguments: PyTree) -> tuple[Returned, PyTree]:
+        varying, shared = eqx.partition(list(arguments), batched)
+        results = jax.lax.platform_dependent(
+            varying,
+            cpu=lambda varying: jax.lax.map(lambda own: single(*eqx.combine(own, shared)), varying),
+            default=jax.vmap(lambda own: function(*eqx.combine(own, shared))),
+        )
+        return results, jax.tree.map(lambda _: True, results)
+
+    return single
+
+
+def when(needed: Flag, compute: Callable[[], Returned], otherwise: Returned) -> Returned:
+    """`compute()` if it is needed, as a loop of at most one pass: XLA aborts on a `cond` inside one kernel."""
+    done = jnp.bool_(False)
+    return jax.lax.while_loop(lambda pair: pair[0], lambda _: (done, compute()), (needed, otherwise))[1]
