@@ -32,6 +32,9 @@ class Equation(Protocol):
     An equation that may be stiff also has `linear_part(t, y)`, and then gets implicit steps where they pay. That is a
     pytree like y, with a `Linear` in place of each leaf Y such that dY/dt ≈ left Y + Y right. It should hold the
     fast stable modes, and it affects only the speed. None leaves the implicit steps out of the program.
+
+    Or it takes those steps itself, forwards in t: `implicit_step(t, h, y, tol)` returns y(t + h) and its relative
+    error, and the static `may_be_stiff` says whether to compile them.
     """
 
     def rate(self, t: Scalar, y: PyTree) -> PyTree: ...

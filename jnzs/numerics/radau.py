@@ -28,8 +28,8 @@ Flat: TypeAlias = Float[Array, " size"]
 Stages: TypeAlias = Float[Array, "stages size"]
 
 _STAGES = 5
-_NODES = (np.polynomial.Legendre([0] * (_STAGES - 1) + [-1, 1]).roots() + 1) / 2  # c
-_POWERS = np.vander(_NODES, _STAGES + 1, increasing=True)
+NODES = (np.polynomial.Legendre([0] * (_STAGES - 1) + [-1, 1]).roots() + 1) / 2  # c
+_POWERS = np.vander(NODES, _STAGES + 1, increasing=True)
 _WEIGHTS = _POWERS[:, 1:] / np.arange(1, _STAGES + 1) @ np.linalg.inv(_POWERS[:, :-1])  # a
 _FIRST_SLOPE = np.linalg.inv(_POWERS[:, 1:])[0]  # From the Z_k to the slope of their polynomial at the start.
 _GAMMA = float(np.abs(np.linalg.eigvals(_WEIGHTS)).min())  # The γ at which the blended iteration converges fastest.
@@ -52,8 +52,25 @@ class System(NamedTuple):
     unravel: Callable[[Flat], PyTree]
 
 
-def radau_step(system: System, t: Scalar, h: Scalar, y: Flat, rate: Flat, tol: Scalar) -> tuple[Flat, Scalar]:
-    """y(t + h) from y(t) and its rate, and the step's relative error: infinite if the stages were not found.
+def stages(equation: PyTree, t: Scalar, h: Scalar, y: PyTree, tol: Scalar) -> tuple[PyTree, Scalar]:
+    """`radau_step` for a `march.Equation` and its pytree y. Each leaf gains a first axis, for the times t + h NODES."""
+    flat, unravel = ravel_pytree(y)
+
+    def rate(t: Scalar, y: Flat) -> Flat:
+        return ravel_pytree(equation.rate(t, unravel(y)))[0]
+
+    def error(change: Flat, y: Flat) -> Scalar:
+        fixed, *arrays = jax.lax.stop_gradient((equation, unravel(change), unravel(y)))
+        return fixed.error(*arrays).astype(y.dtype)
+
+    fixed, time, start = jax.lax.stop_gradient((equation, t, y))
+    system = System(rate=rate, error=error, linear=fixed.linear_part(time, start), unravel=unravel)
+    found, estimate = radau_step(system, t, h, flat, ravel_pytree(fixed.rate(time, start))[0], tol)
+    return jax.vmap(unravel)(found), estimate
+
+
+def radau_step(system: System, t: Scalar, h: Scalar, y: Flat, rate: Flat, tol: Scalar) -> tuple[Stages, Scalar]:
+    """y at the times t + h NODES from y(t) and its rate, and the step's relative error: infinite if none were found.
 
     Derivatives are implicit, and work in both modes.
     """
@@ -64,7 +81,7 @@ def radau_step(system: System, t: Scalar, h: Scalar, y: Flat, rate: Flat, tol: S
 
     @full_precision
     def defect(scaled: Stages) -> Stages:
-        rates = jax.vmap(system.rate)(t + h * _NODES.astype(y.dtype), y + scale * scaled)
+        rates = jax.vmap(system.rate)(t + h * NODES.astype(y.dtype), y + scale * scaled)
         return scaled - h * (_WEIGHTS.astype(y.dtype) @ rates) / scale
 
     def size(correction: Stages, scaled: Stages) -> Scalar:
@@ -81,7 +98,7 @@ def radau_step(system: System, t: Scalar, h: Scalar, y: Flat, rate: Flat, tol: S
     Z = jax.lax.stop_gradient(scale * scaled)
     estimate = blended.damp(_GAMMA * (fixed_h * fixed_rate - _FIRST_SLOPE.astype(y.dtype) @ Z))
     error = system.error(estimate, fixed_y + Z[-1]) * tol**_ESTIMATE_EXPONENT
-    return y + scale * scaled[-1], jnp.where(left <= _ENOUGH, error, jnp.inf)
+    return y + scale * scaled, jnp.where(left <= _ENOUGH, error, jnp.inf)
 
 
 class _Blended(NamedTuple):

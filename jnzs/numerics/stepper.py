@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from equinox.internal import unvmap_any
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from jnzs.numerics.matrices import Flag, Scalar
@@ -96,10 +97,14 @@ class Solver(diffrax.AbstractSolver):
             return _Attempt(y=y, error=error(change, y), rate=last)
 
         def implicit() -> _Attempt:
+            h = jnp.where(method.implicit, length, 0)
+            if hasattr(equation, "implicit_step"):
+                end, estimate = equation.implicit_step(t0, h, self.unravel(y0), self.tol)
+                return _Attempt(y=ravel_pytree(end)[0], error=estimate, rate=first)
             linear = equation.linear_part(direction * t0, self.unravel(y0))
             system = System(rate, error, jax.tree.map(lambda side: direction * side, linear), self.unravel)
-            y, estimate = radau_step(system, t0, jnp.where(method.implicit, length, 0), y0, first, self.tol)
-            return _Attempt(y=y, error=estimate, rate=first)
+            stages, estimate = radau_step(system, t0, h, y0, first, self.tol)
+            return _Attempt(y=stages[-1], error=estimate, rate=first)
 
         if _may_be_stiff(equation, t0, self.unravel(y0)):
             taken = _Attempt(y=y0, error=jnp.zeros_like(length), rate=first)
@@ -170,6 +175,8 @@ def _tsit5_step(
 
 
 def _may_be_stiff(equation: PyTree, t: Scalar, y: PyTree) -> bool:
+    if hasattr(equation, "implicit_step"):
+        return equation.may_be_stiff
     linear_part = getattr(equation, "linear_part", None)
     return linear_part is not None and jax.eval_shape(lambda: linear_part(t, y)) is not None
 
