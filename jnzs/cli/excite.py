@@ -14,7 +14,7 @@ from jnzs.cli.problem import rates
 from jnzs.cli.report import count
 from jnzs.data.excitation import excitation, least_intervals
 from jnzs.files.games import load_game
-from jnzs.files.header import channel_names
+from jnzs.files.logs import channel_names
 from jnzs.files.output import atomic, check_outputs, write_csv
 from jnzs.problem.model import Model
 

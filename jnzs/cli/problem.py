@@ -14,8 +14,7 @@ from jnzs.cooperative.solve import solve_cooperative
 from jnzs.data.matrices import Data
 from jnzs.data.plant import System, as_model
 from jnzs.files.games import GameFile, build_game, read_values
-from jnzs.files.header import channel_names, state_names
-from jnzs.files.logs import Log, read_log
+from jnzs.files.logs import Log, channel_names, read_log, state_names
 from jnzs.files.solutions import load_solution
 from jnzs.files.terms import Sizes
 from jnzs.finite_horizon.solve import FiniteSolution, solve_finite

@@ -1,0 +1,122 @@
+"""Turn a log's time column into seconds."""
+
+import math
+import re
+from collections.abc import Sequence, Set
+from decimal import Decimal
+
+import numpy as np
+
+from jnzs.files.logs import cells
+from jnzs.files.logs.options import Options, option
+from jnzs.files.logs.stamps import DAY, MINUTE, Stamps, is_stamp
+from jnzs.files.logs.units import seconds_per, stated_unit
+from jnzs.files.text import shown
+
+_FAR = 10**8  # A clock that starts beyond this is counted from its first row, because a float would round its steps.
+_UNIX_SECONDS = 9.4e8, 4.2e9  # The years 1999 to 2103. In each finer unit, that range is a thousand times higher.
+_UNIX_UNITS = {"s": 1, "ms": 10**3, "µs": 10**6, "ns": 10**9}
+_SERIAL_DAYS = (36_000, 73_000), (730_000, 768_000)  # The same years, as spreadsheets and MATLAB's datenum count them.
+_LONG_STEP = 10  # Whole numbers this far apart are as likely to be a microcontroller's milliseconds as seconds.
+_ROUNDING = 2e-3  # How near a step comes to a number of two digits, to count as chosen by a person.
+
+
+class Clock:
+    """Reads the cells of a time column, in the form that its first cell shows."""
+
+    def __init__(self, name: str, labels: Sequence[str], options: Options) -> None:
+        self.options = options
+        self.unit = stated_unit(name, labels)
+        self.pattern = " ".join([name, *labels]).lower()
+        self.started = False
+        self.stamps: Stamps | None = None
+        self.origin = Decimal(0)
+
+    def read(self, cell: str, marks: Set[str]) -> float:
+        """A provisional time, for `seconds`. `marks` are the decimal marks that the file proves."""
+        if not self.started and is_stamp(cell):
+            self.stamps = Stamps(self.options.date_order, self._last_field())
+            self.started = True
+        if self.stamps:
+            return self.stamps.read(cell)
+        try:
+            number = cells.in_python(cell, self.options.decimal, marks)
+        except cells.NoSample as error:
+            hint = f" If no row has a time that can be read, give {option('sample_time')}." * (not self.started)
+            raise cells.NoSample(f"{error}{hint}") from None
+        if not math.isfinite(float(number)):
+            return math.nan
+        if not self.started:
+            self._start_at(Decimal(number))
+        return self.since_origin(number)
+
+    def since_origin(self, number: str) -> float:
+        try:
+            return float(Decimal(number) - self.origin) if self.origin else float(number)
+        except ArithmeticError:
+            raise ValueError(f"{shown(number)} is not a number.") from None
+
+    def read_numbers(self, numbers: np.ndarray) -> np.ndarray:
+        """As `read`, for a whole column of integers or floats."""
+        first = numbers[np.isfinite(numbers).argmax()]
+        if np.isfinite(first):
+            self._start_at(Decimal(first.item()))
+        exact = numbers.astype(np.int64 if numbers.dtype.kind in "iu" else float)
+        return (exact - first.item() if self.origin else exact).astype(float)
+
+    def seconds(self, provisional: np.ndarray, notes: list[str]) -> np.ndarray:
+        """The times of all rows in seconds. A conversion or a doubt is added to `notes`."""
+        if self.stamps:
+            return self.stamps.seconds(provisional)
+        unit = self.options.time_unit or self._found_unit(provisional[np.isfinite(provisional)], notes)
+        seconds = seconds_per(unit) or 1
+        return provisional * float(seconds.numerator) / float(seconds.denominator)
+
+    def _start_at(self, first: Decimal) -> None:
+        self.origin = first if abs(first) >= _FAR else Decimal(0)
+        self.started = True
+
+    def _last_field(self) -> str:
+        stated = "s" if re.search(r"m(in)?:s", self.pattern) else "min" if re.search(r"h:m", self.pattern) else ""
+        return self.options.time_unit or stated
+
+    def _found_unit(self, times: np.ndarray, notes: list[str]) -> str:
+        low, high = _UNIX_SECONDS
+        unix = next((unit for unit, scale in _UNIX_UNITS.items() if low < self.origin / scale < high), "")
+        remedy = f"Give its unit with {option('time_unit')}."
+        if seconds := seconds_per(self.unit):
+            if seconds != 1:
+                notes.append(f"The time is in {self.unit}, and was converted to seconds.")
+            elif unix not in ("", "s"):
+                notes.append(f"The time was read in seconds, as stated, but looks like Unix time in {unix}. {remedy}")
+            return self.unit
+        if unix not in ("", "s"):
+            notes.append(
+                f"The time starts at {self.origin:.3g}, which is Unix time in {unix}, and was converted to seconds."
+            )
+            return unix
+        if self.unit:
+            notes.append(f"The unit of time {shown(self.unit)} is not known, so the time was read as seconds. {remedy}")
+        elif doubt := _doubt(times, float(self.origin), is_unix=bool(unix)):
+            notes.append(f"The time has no unit and was read as seconds, but {doubt}. {remedy}")
+        return "s"
+
+
+def _doubt(times: np.ndarray, origin: float, is_unix: bool) -> str:
+    """Why times without a unit may not be seconds, if there is a reason."""
+    steps = np.abs(np.diff(times))
+    if not steps.any():
+        return ""
+    step = float(np.median(steps[steps > 0]))
+    if origin > _UNIX_SECONDS[1]:
+        return f"it starts at {origin:.3g}"
+    is_slow_unix = is_unix and (step < MINUTE or step % MINUTE == 0)
+    if step >= _LONG_STEP and not is_slow_unix and np.array_equal(times, np.rint(times)):
+        return f"that puts the samples {step:g} s apart"
+    if any(low < times[0] < high for low, high in _SERIAL_DAYS) and _is_round(step * DAY) and not _is_round(step):
+        return f"it looks like a date in days, with samples {step * DAY:.3g} s apart"
+    return ""
+
+
+def _is_round(step: float) -> bool:
+    return math.isclose(step, float(f"{step:.2g}"), rel_tol=_ROUNDING)

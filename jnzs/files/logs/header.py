@@ -1,0 +1,200 @@
+"""Find the layout of a text log: its separator, its header if it has one, and the row where the samples begin."""
+
+import csv
+import itertools
+import re
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from jnzs.files.logs import cells
+from jnzs.files.logs.columns import HOW_TO_NAME, Roles, Search, plain, unnamed
+from jnzs.files.logs.options import Columns
+from jnzs.files.logs.stamps import is_stamp
+from jnzs.files.text import legible, shown
+
+MAX_TITLE_ROWS = 1000
+MAX_LABEL_ROWS = 10  # Of descriptions, units and the like, between the header and the samples.
+SEPARATORS = ";\t|, "  # A space stands for any run of white space. The last two also occur inside numbers.
+COMMENT = re.compile(r" *(%|```|//|#(?!N/A|NV|[A-Z/0]+[!?]|##+[,;\t]))")  # But not a spreadsheet's error values.
+_TAIL_ROWS = 20  # Enough to outvote a footer.
+
+
+class Header(NamedTuple):
+    row: int  # The last row above the samples, counted from 1.
+    separator: str
+    names: list[str]
+    roles: Roles
+    labels: list[list[str]]  # The rows of descriptions and units below the names.
+
+
+def split(line: str, separator: str) -> list[str]:
+    if separator == " ":
+        line = " ".join(line.split())
+    try:
+        return [cells.tidy(cell) for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
+    except csv.Error:
+        return [line]
+
+
+def is_value(cell: str) -> bool:
+    return cells.is_number(cell) or is_stamp(cell)
+
+
+def is_text(cell: str) -> bool:
+    return not (cells.is_missing(cell) or cell.lower() in cells.SWITCHES or is_value(cell))
+
+
+def find_header(lines: Sequence[str], wanted: Columns) -> Header:
+    """The layout, from the file's first lines. Failing that, an error about the row that came closest."""
+    if not any(line.strip() for line in lines):
+        raise ValueError("The file is empty.")
+    separator, sample = _typical_sample(lines)
+    if wanted.by_number:
+        return _by_number(lines, wanted, separator, sample)
+    stamped = [k for k, cell in enumerate(sample) if is_stamp(cell)]
+    header = _by_name(lines, wanted, stamped)
+    # numpy.savetxt writes the header as it is given, whatever separates the numbers.
+    tail = _tail(lines[header.row :])
+    if len(sample) == len(header.names) and all(len(split(line, header.separator)) < len(sample) for line in tail):
+        header = header._replace(separator=separator)
+    return _with_labels(lines, _nearest(lines, header, wanted, stamped))
+
+
+def _tail(lines: Sequence[str]) -> list[str]:
+    filled = (line for line in reversed(lines) if re.search(r"\d", line) and not COMMENT.match(line))
+    return list(itertools.islice(filled, _TAIL_ROWS))[::-1]
+
+
+def _typical_sample(lines: Sequence[str]) -> tuple[str, list[str]]:
+    """The separator that leaves the fewest cells of text in the last lines, and the line with the most values."""
+    rows = {separator: [split(line, separator) for line in _tail(lines)] for separator in SEPARATORS}
+
+    def share_read(separator: str) -> float:
+        return sum(1 - sum(map(is_text, row)) / len(row) for row in rows[separator] if len(row) > 1)
+
+    separator = max(SEPARATORS, key=share_read)
+    return separator, max(reversed(rows[separator]), key=lambda row: sum(map(is_value, row)), default=[])
+
+
+def _names(line: str, separator: str) -> list[str]:
+    line = re.sub(r"^\s*(?://|[#%\ufeff]+)", "", legible(line))
+    if separator == " ":
+        line = re.sub(r"(?<=\S)\s(?=[(\[])", "", line)  # A unit belongs to the name before it.
+    return split(line, separator)
+
+
+def _by_name(lines: Sequence[str], wanted: Columns, stamped: list[int]) -> Header:
+    closest: tuple[int, Search] | None = None
+    for row, separator in _candidates(lines):
+        if len(names := _names(lines[row - 1], separator)) < 2:
+            continue
+        search = Search(names, wanted, stamped)
+        if not search.faults:
+            return Header(row=row, separator=separator, names=names, roles=search.roles, labels=[])
+        is_heading = search.hits > bool(stamped) or not any(map(is_value, names))
+        if is_heading and (closest is None or _promise(search) > _promise(closest[1])):
+            closest = row, search
+    if closest is not None:
+        raise ValueError(f"Row {closest[0]}: {closest[1].complaint()}")
+    raise ValueError(f"No row names the columns. The file begins {shown(lines[0], 80)}. {HOW_TO_NAME}")
+
+
+def _promise(search: Search) -> tuple[int, int]:
+    return search.hits, 0 if search.hits else len(search.names)
+
+
+def _candidates(lines: Sequence[str]) -> Iterator[tuple[int, str]]:
+    """The rows that hold words, with each separator. Spaces come last: a title can list the columns in a sentence."""
+    worded = [row for row, line in enumerate(lines[: MAX_TITLE_ROWS + 1], 1) if re.search(r"[^\W\deE]", line)]
+    for separators in SEPARATORS[:-1], " ":
+        yield from itertools.product(worded, separators)
+
+
+def _nearest(lines: Sequence[str], header: Header, wanted: Columns, stamped: list[int]) -> Header:
+    """Of several headers above the samples, one that is no comment, and then the last."""
+    for row, line in enumerate(lines[header.row : MAX_TITLE_ROWS + 1], header.row + 1):
+        is_comment = COMMENT.match(line)
+        if not is_comment and _has_numbers(_needed(split(line, header.separator), header)):
+            break
+        if is_comment and not COMMENT.match(lines[header.row - 1]):
+            continue
+        for separator in dict.fromkeys(header.separator + SEPARATORS[:-1]):
+            search = Search(names := _names(line, separator), wanted, stamped)
+            if not search.faults:
+                labels = [header.names] if search.roles == header.roles else []  # It may hold the units.
+                header = Header(row=row, separator=separator, names=names, roles=search.roles, labels=labels)
+                break
+    return header
+
+
+def _has_numbers(row: list[str]) -> bool:
+    """In a row of units, 1 is the unit of a pure number."""
+    numbers = [cell for cell in row if cells.is_number(cell)]
+    return any(cell != "1" for cell in numbers) or (bool(numbers) and not any(map(is_text, row)))
+
+
+def _needed(row: list[str], header: Header) -> list[str]:
+    return [row[k] for k in header.roles.needed if k < len(row)]
+
+
+def _with_labels(lines: Sequence[str], header: Header) -> Header:
+    """The header with the rows of text below it."""
+    for row, line in enumerate(lines[header.row : header.row + MAX_LABEL_ROWS], header.row + 1):
+        label = _names(line, header.separator)
+        needed = _needed(label, header)
+        is_label = any(map(is_text, needed)) and not _has_numbers(needed)
+        if not any(needed) or (COMMENT.match(line) and not (is_label and len(label) == len(header.names))):
+            continue
+        if not is_label:
+            break
+        if not COMMENT.match(line) and contradicts(label, header):
+            raise ValueError(f"Row {row} names the columns in another order than a row above it. Delete the wrong one.")
+        header = header._replace(row=row, labels=[*header.labels, label])
+    return header
+
+
+def contradicts(row: Sequence[str], header: Header) -> bool:
+    """Whether this row has the names of needed columns in other places. Single letters may be units."""
+    names = [plain(name) for name in header.names]
+    needed = {names[k] for k in header.roles.needed if len(names[k]) > 1}
+    moved = [cell for k, cell in enumerate(map(plain, row)) if cell in needed and names[k : k + 1] != [cell]]
+    return len(row) >= len(header.roles.needed) and len(moved) > 1
+
+
+def _by_number(lines: Sequence[str], wanted: Columns, separator: str, sample: list[str]) -> Header:
+    """The samples begin at the first row that has no text where a typical sample has values."""
+    valued = [k for k, cell in enumerate(sample) if is_value(cell)]
+    rows = [[] if COMMENT.match(line) else split(line, separator) for line in lines[: MAX_TITLE_ROWS + 2]]
+
+    def is_sample(row: list[str]) -> bool:
+        found = [row[k] for k in valued if k < len(row)]
+        return len(found) == len(valued) and any(map(is_value, found)) and not any(map(is_text, found))
+
+    first = next((k for k, row in enumerate(rows) if is_sample(row)), None)
+    if first is None:
+        raise ValueError(f"No row holds samples. The file begins {shown(lines[0], 80)}.")
+    is_counted = _counts_columns(rows[first], sample)
+    width = len(rows[first])
+    above = _rows_of_names(lines[:first], separator, valued[-1] + 1, width) or [unnamed(width)]
+    search = Search(above[0], wanted)
+    if search.faults:
+        raise ValueError(search.faults[0])
+    return Header(row=first + is_counted, separator=separator, names=above[0], roles=search.roles, labels=above[1:])
+
+
+def _counts_columns(row: list[str], sample: list[str]) -> bool:
+    """Whether this is the header 0, 1, 2, ... that pandas gives columns without names."""
+    numbers = row[1:] if row[0] == "" else row
+    return numbers == [str(k) for k in range(len(numbers))] and any(map(cells.mark_of, sample[:3])) and len(numbers) > 2
+
+
+def _rows_of_names(lines: Sequence[str], separator: str, fewest: int, most: int) -> list[list[str]]:
+    """The rows just above the samples that have a cell for each column, from the first that fills most of them."""
+    filled = [line for line in lines if re.search(r"\w", line)]
+    rows = (_names(line, separator) for line in reversed(filled))
+    above = list(
+        itertools.islice(itertools.takewhile(lambda row: fewest <= len(row) <= most + 1, rows), MAX_LABEL_ROWS)
+    )
+    has_header = above and not COMMENT.match(filled[-1])
+    kept = [row for row, line in zip(above, reversed(filled), strict=False) if not (has_header and COMMENT.match(line))]
+    return list(itertools.dropwhile(lambda row: 2 * sum(map(bool, row)) <= len(row), reversed(kept)))

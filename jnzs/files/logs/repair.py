@@ -1,0 +1,136 @@
+"""Deal with the rows that loggers spoil: those with missing values, repeated ones, and those in reverse order."""
+
+import numpy as np
+
+from jnzs.files.logs.columns import place
+from jnzs.files.logs.options import Options, option
+from jnzs.files.logs.samples import Samples, counted
+from jnzs.files.text import shown
+
+_COARSE_SHARE = 0.1  # If more rows than this share their time with a different row, the clock is too coarse for them.
+
+
+def repair(samples: Samples, options: Options, notes: list[str]) -> Samples:
+    """Samples that are complete and whose time increases. Each change is counted in `notes`."""
+    samples = samples.take(~(np.isnan(samples.t) & np.isnan(samples.signals).all(1)))
+    _require_values(samples, options.missing)
+    timed = np.isfinite(samples.t)
+    untimed = samples.rows[~timed]
+    samples = _in_order(samples.take(timed), options.repeated, notes)
+    samples = _merge_repeated(samples, options.repeated, notes)
+    filled = _fill(samples, options.missing)
+    complete = np.isfinite(samples.signals).all(1)
+    if not complete.any():
+        remedy = f"To fill the gaps, set {option('missing', 'interpolate or hold')}."
+        is_filled = options.missing in ("hold", "interpolate")
+        raise ValueError(f"No row has a value in every needed column. {'' if is_filled else remedy}".strip())
+    left_out = np.concatenate([untimed, samples.rows[~complete]])
+    if note := _account(samples.rows[filled & complete], left_out, options.missing):
+        notes.append(note)
+    return samples.take(complete)
+
+
+def _require_values(samples: Samples, missing: str) -> None:
+    known = np.column_stack([np.isfinite(samples.t), np.isfinite(samples.signals)])
+    if known.all() and len(known):
+        return
+    columns = samples.roles.needed
+    known = known[:, -len(columns) :]
+    for k in np.flatnonzero(~known.any(0))[:1]:
+        raise ValueError(f"Column {columns[k] + 1} ({shown(samples.names[columns[k]])}) holds no number.")
+    if missing == "refuse":
+        rows = np.flatnonzero(~known.all(1))
+        where = place(samples.rows[rows[0]], columns[known[rows[0]].argmin()], samples.names)
+        raise ValueError(
+            f"{where}: The value is missing, as in {len(rows):,} of {len(known):,} rows. "
+            f"Set {option('missing', 'skip, hold or interpolate')}."
+        )
+
+
+def _in_order(samples: Samples, repeated: str, notes: list[str]) -> Samples:
+    steps = np.diff(samples.t)
+    if not (steps < 0).any():
+        return samples
+    if not (steps > 0).any() and len(steps) > 1:
+        notes.append("The newest row comes first, so the rows were reversed.")
+        return samples.take(slice(None, None, -1))
+    # A logger that reconnects may send its last rows again.
+    is_late = samples.t < np.maximum.accumulate(samples.t)
+    ordered = samples.take(~is_late)
+    late = samples.take(is_late)
+    twins = np.searchsorted(ordered.t, late.t)
+    same = np.isclose(ordered.signals[twins], late.signals, rtol=0, atol=0, equal_nan=True).all(1)
+    is_copy = same & (ordered.t[twins] == late.t) & (repeated != "refuse")
+    if is_copy.all():
+        notes.append(f"Left out {counted(late.rows)} that repeated earlier ones.")
+        return ordered
+    k = np.flatnonzero(is_late)[is_copy.argmin()]
+    before = samples.t[:k].argmax()
+    times = np.count_nonzero(steps < 0)
+    raise ValueError(
+        f"{_place_of_time(samples, k)}: Time runs backwards, to {samples.t[k]:.12g} s from {samples.t[before]:.12g} s "
+        f"in row {samples.rows[before]}{f', and {times:,} times in all' * int(times > 1)}. If the clock starts again, "
+        f"give each run its own file, or give {option('sample_time')} in its place. "
+        "If rows are out of order, sort them."
+    )
+
+
+def _merge_repeated(samples: Samples, repeated: str, notes: list[str]) -> Samples:
+    """Of the rows that share a time, keep each signal's last value: that one holds from then on."""
+    is_repeat = np.diff(samples.t, prepend=-np.inf) == 0
+    if not is_repeat.any():
+        return samples
+    differs = np.zeros_like(is_repeat)
+    for signal in samples.signals.T:
+        signal[:] = signal[_last(np.isfinite(signal) | ~is_repeat)]
+        differs[1:] |= is_repeat[1:] & np.isfinite(signal[:-1]) & (signal[1:] != signal[:-1])
+    repeats = samples.rows[is_repeat]
+    is_coarse = differs.sum() > max(1, _COARSE_SHARE * len(differs))
+    if repeated == "refuse" or (repeated == "auto" and is_coarse):
+        step = np.ptp(samples.t) / (len(differs) - 1)
+        raise ValueError(
+            f"{_place_of_time(samples, is_repeat.argmax())}: Time stands still, as in {len(repeats):,} of "
+            f"{len(differs):,} rows; {differs.sum():,} of them have other values than the row before. If the clock is "
+            f"too coarse, give {option('sample_time')} in its place: the rows are {step:.3g} s apart on average. "
+            f"To keep the last row of each time, set {option('repeated', 'last')}."
+        )
+    outcome = f" In {differs.sum():,} the values differed, and the last were kept." if differs.any() else ""
+    notes.append(f"Merged {counted(repeats)} that repeated the time of the row before.{outcome}")
+    return samples.take(np.append(~is_repeat[1:], True))
+
+
+def _fill(samples: Samples, missing: str) -> np.ndarray:
+    """Fill the gaps that `missing` asks for, in place, and give the rows that had one."""
+    first_input = len(samples.roles.states)
+    inputs = range(first_input, first_input + sum(map(len, samples.roles.inputs)))
+    filled = np.zeros(len(samples.t), bool)
+    for k in np.flatnonzero(~np.isfinite(samples.signals).all(0)):
+        signal = samples.signals[:, k]
+        known = np.isfinite(signal)
+        if missing == "hold" or (missing != "skip" and k in inputs):
+            signal[:] = signal[_last(known)]
+        elif missing == "interpolate" and known.any():
+            signal[~known] = np.interp(samples.t[~known], samples.t[known], signal[known], left=np.nan, right=np.nan)
+        filled |= ~known
+    return filled
+
+
+def _last(chosen: np.ndarray) -> np.ndarray:
+    """For each row, the last chosen row up to it; before the first of them, row 0."""
+    return np.maximum.accumulate(np.where(chosen, np.arange(len(chosen)), 0))
+
+
+def _account(filled: np.ndarray, left_out: np.ndarray, missing: str) -> str:
+    filling = {
+        "auto": "held the inputs at their last values",
+        "hold": "held the last values",
+        "interpolate": "held the inputs and interpolated the rest",
+    }
+    done = [f"{filling[missing]} in {counted(filled)}"] if len(filled) else []
+    done += [f"left out {counted(left_out)}"] if len(left_out) else []
+    choice = f" To choose, set {option('missing', 'skip, hold, interpolate or refuse')}." * (missing == "auto")
+    return f"Values are missing: {', and '.join(done)}.{choice}" if done else ""
+
+
+def _place_of_time(samples: Samples, k: int | np.integer) -> str:
+    return place(samples.rows[k], samples.roles.time or 0, samples.names)
