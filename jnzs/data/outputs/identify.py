@@ -7,29 +7,25 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jnzs.data.diagnose import DataWarning
+from jnzs.data.outputs.fitting import Estimate, estimate
 from jnzs.data.outputs.plant import IdentifiedPlant
-from jnzs.data.outputs.prediction_error import MAX_STEPS, Fitted, evaluate, refine, standard_deviations
-from jnzs.data.outputs.predictor import radius, whitening
-from jnzs.data.outputs.realisation import balanced, operating_point, system_matrices, with_settling_filter
+from jnzs.data.outputs.prediction_error import standard_deviations
+from jnzs.data.outputs.realisation import operating_point, system_matrices, with_settling_filter
 from jnzs.data.outputs.record import (
-    SAMPLE_ROWS,
     SHORTEST_STRETCH,
     Record,
     Stretch,
     as_record,
     count_rows,
-    delayed,
     sample,
 )
 from jnzs.data.outputs.report import Report
-from jnzs.data.outputs.selection import highest_order, select, with_drift
+from jnzs.data.outputs.selection import highest_order
 from jnzs.data.outputs.validation import doubts, validate
 from jnzs.problem.arrays import Numeric, PerPlayer, require_count
 from jnzs.problem.model import Model
 
 _HIGHEST_ORDER = 20  # Of those that are tried unasked.
-_STEPS_ON_A_LONG_LOG = 2  # From a sample's optimum, one Gauss–Newton step is nearly as good as the noise allows.
-_FILLING_PASSES = 6  # Each settles one more row of a gap.
 
 
 def identify(
@@ -57,17 +53,7 @@ def identify(
     record = as_record(t, y, u, spikes)
     orders = _orders(order, sample(record.stretches))
     samples = _as_samples(0 if delay is None and order is not None else delay, record)
-    chosen = select(sample(record.stretches), orders, samples)
-    fitted, stretches = _on_all_rows(
-        chosen.fitted, with_drift(delayed(record.stretches, chosen.delay), chosen.drifting)
-    )
-    if _has_gaps(stretches) and chosen.order > orders.start:
-        # The first guess of the missing rows looks like noise, on which a model may have spent states.
-        again = select(sample(stretches), range(orders.start, chosen.order + 1), (0,) * len(chosen.delay))
-        if again.order < chosen.order:
-            fitted, stretches = _on_all_rows(again.fitted, with_drift(stretches, again.drifting))
-    fitted = evaluate(balanced(fitted.model), stretches, whitening(fitted.covariance))
-    plant = _as_plant(record, stretches, chosen.delay, fitted)
+    plant = _as_plant(record, estimate(record.stretches, orders, samples))
     for message in plant.report.warnings:
         warnings.warn(message, DataWarning, stacklevel=2)
     return plant
@@ -100,24 +86,8 @@ def _as_samples(delay: Numeric | None, record: Record) -> tuple[int, ...] | None
     return tuple(np.broadcast_to(np.rint(times / record.dt).astype(int), m).tolist())
 
 
-def _has_gaps(stretches: list[Stretch]) -> bool:
-    return not all(part.known.all() for part in stretches)
-
-
-def _on_all_rows(fitted: Fitted, stretches: list[Stretch]) -> tuple[Fitted, list[Stretch]]:
-    """Refine a sample's model on the whole log, and fill the log's gaps with the model's own predictions."""
-    long = count_rows(stretches) > SAMPLE_ROWS
-    fitted = refine(fitted, stretches, _STEPS_ON_A_LONG_LOG if long else 0)
-    for _ in range(_FILLING_PASSES if _has_gaps(stretches) else 0):
-        stretches = [
-            part._replace(y=np.where(part.known, part.y, part.y - own.error))
-            for part, own in zip(stretches, fitted.predictions, strict=True)
-        ]
-        fitted = refine(fitted, stretches, 0 if long else MAX_STEPS, stable=radius(fitted.model.A) < 1)
-    return fitted, stretches
-
-
-def _as_plant(record: Record, stretches: list[Stretch], delay: tuple[int, ...], fitted: Fitted) -> IdentifiedPlant:
+def _as_plant(record: Record, found: Estimate) -> IdentifiedPlant:
+    fitted, delay, stretches = found
     deviations = standard_deviations(fitted, stretches)
     kalman = with_settling_filter(fitted, stretches)
     system, system_deviations = system_matrices(record, delay, fitted.model, deviations, kalman.model.L)

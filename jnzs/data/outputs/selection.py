@@ -45,7 +45,9 @@ def select(stretches: list[Stretch], orders: range, delay: tuple[int, ...] | Non
         fewer = range(orders.start, best.order + 1)
         guess = guess_delay(stretches)
         late = _best_delay(stretches, _best_order(stretches, fewer, guess) if any(guess) else best)
-        best = min(best, _fewest_states(stretches, late, orders.start), key=_score)
+        late = _fewest_states(stretches, late, orders.start)
+        # The delay must win on its merits, and not because the search with it found a better local minimum.
+        best = min(best, late, _refined(stretches, late.fitted, best.delay, min(best.score, late.score)), key=_score)
     if best.order > orders.start and not best.drifting and _has_ramp(stretches, best):
         drifting = with_drift(stretches, True)
         best = min(best, _best_order(drifting, range(orders.start, best.order), best.delay), key=_score)
@@ -76,10 +78,10 @@ def _price(stretches: list[Stretch]) -> float:
 def _penalty(stretches: list[Stretch], order: int, delay: tuple[int, ...]) -> float:
     """A state has m + 2p free parameters. A sample of delay is charged as one, as it too adds a state to the game.
 
-    Inputs that differ in their delay cost one more.
+    Each different delay costs one more, for the choice of its length.
     """
     per_state = stretches[0].u.shape[1] + 2 * stretches[0].y.shape[1]
-    for_delay = min(sum(delay), _STATES_PER_DELAY * per_state) + len(set(delay)) - 1
+    for_delay = min(sum(delay), _STATES_PER_DELAY * per_state) + len(set(delay) - {0})
     for_drift = stretches[0].drifting * stretches[0].y.shape[1]
     per_stretch = 2 * (order + for_drift)  # Akaike's price, for the initial state and slopes that each has to itself.
     return _price(stretches) * (order * per_state + for_delay + for_drift) + per_stretch * len(stretches)
@@ -96,7 +98,7 @@ def _refined(stretches: list[Stretch], start: Fitted, delay: tuple[int, ...], to
 def _best_order(stretches: list[Stretch], orders: range, delay: tuple[int, ...]) -> Candidate:
     """Refine subspace models of rising order, until more states stop paying."""
     felt = delayed(stretches, delay)
-    data = regression(felt, least_lags=-(-orders.start // felt[0].y.shape[1]) + 1)
+    data = regression(felt, orders.start)
     horizons = sorted({best_lags(data), (data.lags + 1) // 2, data.lags})
     spaces = [candidate_states(data, lags, simulated) for lags in horizons for simulated in (False, True)]
     best = None

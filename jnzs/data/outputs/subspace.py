@@ -51,14 +51,14 @@ class States(NamedTuple):
     next: Float[np.ndarray, "columns candidates"]
 
 
-def regression(stretches: list[Stretch], least_lags: int = 1) -> Regression:
-    """With as many lags as the log supports."""
+def regression(stretches: list[Stretch], order: int = 1) -> Regression:
+    """With as many lags as the log supports, and enough to show `order` states."""
     m, p = stretches[0].u.shape[1], stretches[0].y.shape[1]
 
     def supported(lags: int) -> bool:
         return sum(max(len(part.t) - lags - 1, 0) for part in stretches) >= _ROWS_PER_COEFFICIENT * lags * (m + p)
 
-    lags = max([least_lags, *filter(supported, range(1, _MOST_LAGS + 1))])
+    lags = max([-(-order // p) + 1, *filter(supported, range(1, _MOST_LAGS + 1))])
     blocks = []
     for part in stretches:
         if len(part.t) > lags + 1:
@@ -81,6 +81,13 @@ def best_lags(data: Regression) -> int:
         for lags in range(1, data.lags + 1)
     ]
     return int(np.argmin(criteria)) + 1
+
+
+def least_innovation(data: Regression) -> float:
+    """The standard deviation of the best-predicted direction of the outputs."""
+    y, past = data.now()[1], data.past(data.lags)
+    errors = y - past @ np.linalg.lstsq(past, y, _DEPENDENT)[0]
+    return float(np.linalg.svd(errors, compute_uv=False)[-1] / np.sqrt(data.rows))
 
 
 def candidate_states(data: Regression, lags: int, simulated: bool) -> States:

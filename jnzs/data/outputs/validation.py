@@ -35,17 +35,27 @@ def validate(record: Record, stretches: list[Stretch], fitted: Fitted) -> Valida
     training, test = _split(stretches)
     if test:
         fitted = refine(fitted, sample(training))
-    u0, y0 = operating_point(fitted)
-    simulator = _simulator(fitted.model, max(len(part.t) for part in stretches))
-    parts, identity = [*training, *test], np.eye(len(y0))
-    misses = [predict(simulator, part._replace(u=part.u - u0, y=part.y - y0), identity).error for part in parts]
+    parts = [*training, *test]
+    misses = simulation_errors(fitted, parts)
     judged = slice(len(training) if test else 0, None)
     squares = np.concatenate(misses[judged]) ** 2
     known = np.concatenate([part.known for part in parts[judged]])
     # The outputs have unit variance over the whole log, so a quiet last quarter does not pass for a poor fit.
     fit = 1 - np.sqrt(np.mean(squares, 0, where=known))
     comparison = _comparison(record, parts, misses, len(training))
-    return Validation(fit=fit, held_out=bool(test), comparison=comparison, corrected=bool(simulator.L.any()))
+    return Validation(fit=fit, held_out=bool(test), comparison=comparison, corrected=_diverges(fitted.model, parts))
+
+
+def simulation_errors(fitted: Fitted, stretches: list[Stretch]) -> list[Float[np.ndarray, "rows p"]]:
+    """Measured less simulated outputs, where each stretch has the initial state and the offset that suit it best."""
+    model, (u0, y0) = fitted.model, operating_point(fitted)
+    simulator = model._replace(F=model.A, L=np.zeros_like(model.L))
+    if _diverges(model, stretches):
+        # The Kalman gain for no process noise is the least correction that makes the simulation stable.
+        noise = np.diag(np.repeat([0.0, 1.0], [model.order, len(y0)]))
+        simulator = kalman_predictor(model.A, model.B, model.C, noise) or model
+    departures = (part._replace(u=part.u - u0, y=part.y - y0) for part in stretches)
+    return [predict(simulator, part, np.eye(len(y0))).error for part in departures]
 
 
 def doubts(fit: Float[np.ndarray, " p"], model: Predictor, deviations: list[Predictor], rows: int) -> list[str]:
@@ -64,8 +74,8 @@ def doubts(fit: Float[np.ndarray, " p"], model: Predictor, deviations: list[Pred
         size = f"{errors.max():.0%} of" if errors.max() < 1 else "larger than"
         messages.append(
             f"The log cannot tell the effect of {_counted('input', vague)}: its standard error is {size} the effect "
-            "itself. Give every input its own exciting signal, on top of any feedback; make it larger, or record for "
-            "longer."
+            "itself. Give every input its own exciting signal, on top of any feedback, that changes several times; "
+            "make it larger, or record for longer."
         )
     elif not _response_errors(model, deviations, np.array([_NEARLY_STEADY / rows])).max() <= _VAGUE:
         messages.append(
@@ -94,12 +104,8 @@ def _split(stretches: list[Stretch]) -> tuple[list[Stretch], list[Stretch]]:
     return [*stretches[:k], before], [after, *stretches[k + 1 :]]
 
 
-def _simulator(model: Predictor, rows: int) -> Predictor:
-    """The plant by itself; or if it is unstable, with the least correction that mirrors its unstable poles."""
-    (p, n), A = model.C.shape, model.A
-    if radius(A) < _MOST_GROWTH ** (1 / rows):
-        return model._replace(F=A, L=np.zeros_like(model.L))
-    return kalman_predictor(A, model.B, model.C, np.diag(np.repeat([0.0, 1.0], [n, p]))) or model
+def _diverges(model: Predictor, stretches: list[Stretch]) -> bool:
+    return radius(model.A) > _MOST_GROWTH ** (1 / max(len(part.t) for part in stretches))
 
 
 def _comparison(
