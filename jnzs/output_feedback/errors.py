@@ -15,7 +15,7 @@ from jnzs.game.margins import feedback_gains
 from jnzs.nash.solve import solve
 from jnzs.numerics.precision import full_precision
 from jnzs.problem.arrays import is_traced
-from jnzs.problem.costs import Costs
+from jnzs.problem.costs import Costs, sized_for
 from jnzs.problem.model import Model
 from jnzs.problem.solution import Solution
 
@@ -68,11 +68,12 @@ def response_errors(plant: IdentifiedPlant, costs: Costs, solution: Solution | N
         raise TypeError("The errors of an identified plant are found outside jit, vmap and grad.")
     if (shape := plant.on_states(costs)[1].batch_shape) != ():
         raise ValueError(f"response_errors takes one game, but the costs have batch shape {shape}.")
-    solution = solve(*plant.on_states(costs)) if solution is None else solution
+    solution = solve(plant, costs) if solution is None else solution
     gains, solved = feedback_gains(solution, plant.model)
     n, m, report = plant.states, sum(plant.inputs), plant.report
     dA, dB, dL = np.split(report.deviations[:, :n], [n, n + m], -1)
     dC = report.deviations[:, n:, :n]
+    costs = sized_for(costs, len(plant.C), plant.inputs)
     quadratic = Costs(costs.Q, costs.R, costs.cross, costs.discount, costs.input_cross)
     slopes, same = _slopes(plant.model, plant.C, quadratic, gains, (dA, dB, dC), solution.leader)
     if not (solved and same):

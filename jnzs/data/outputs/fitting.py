@@ -7,8 +7,8 @@ import numpy as np
 from jnzs.data.outputs.prediction_error import MAX_STEPS, Fitted, evaluate, refine
 from jnzs.data.outputs.predictor import radius, whitening
 from jnzs.data.outputs.realisation import balanced
-from jnzs.data.outputs.record import SAMPLE_ROWS, Stretch, count_rows, delayed, sample
 from jnzs.data.outputs.selection import select, with_drift
+from jnzs.data.outputs.stretch import SAMPLE_ROWS, Stretch, count_rows, delayed, sample
 from jnzs.data.outputs.subspace import candidate_states, least_innovation, regression, subspace_model
 from jnzs.data.outputs.validation import simulation_errors
 

@@ -1,7 +1,5 @@
 """The entry point: from a log of inputs and outputs to a plant with its Kalman filter."""
 
-import warnings
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -11,19 +9,14 @@ from jnzs.data.outputs.fitting import Estimate, estimate
 from jnzs.data.outputs.plant import IdentifiedPlant
 from jnzs.data.outputs.prediction_error import standard_deviations
 from jnzs.data.outputs.realisation import operating_point, system_matrices, with_settling_filter
-from jnzs.data.outputs.record import (
-    SHORTEST_STRETCH,
-    Record,
-    Stretch,
-    as_record,
-    count_rows,
-    sample,
-)
+from jnzs.data.outputs.record import Record, as_record
 from jnzs.data.outputs.report import Report
 from jnzs.data.outputs.selection import highest_order
+from jnzs.data.outputs.stretch import SHORTEST_STRETCH, Stretch, count_rows, sample
 from jnzs.data.outputs.validation import doubts, validate
 from jnzs.problem.arrays import Numeric, PerPlayer, require_count
 from jnzs.problem.model import Model
+from jnzs.problem.warn import warn_user
 
 _HIGHEST_ORDER = 20  # Of those that are tried unasked.
 
@@ -55,7 +48,7 @@ def identify(
     samples = _as_samples(0 if delay is None and order is not None else delay, record)
     plant = _as_plant(record, estimate(record.stretches, orders, samples))
     for message in plant.report.warnings:
-        warnings.warn(message, DataWarning, stacklevel=2)
+        warn_user(message, DataWarning)
     return plant
 
 

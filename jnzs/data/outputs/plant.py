@@ -13,7 +13,7 @@ from jnzs.numerics.inverse import inverse
 from jnzs.numerics.matrices import identity_like, sym
 from jnzs.numerics.precision import epsilon, full_precision
 from jnzs.problem.arrays import is_traced
-from jnzs.problem.costs import Costs
+from jnzs.problem.costs import Costs, sized_for
 from jnzs.problem.model import Model
 
 
@@ -91,6 +91,7 @@ class IdentifiedPlant(eqx.Module):
         """
         if not isinstance(costs, Costs):
             raise TypeError(f"The costs must be a jnzs.Costs, not {type(costs).__name__}.")
+        costs = sized_for(costs, len(self.C), self.inputs)
         if costs.inputs != self.inputs:
             raise ValueError(
                 f"The players have {list(self.inputs)} inputs in the log, but {list(costs.inputs)} in the costs."
@@ -152,11 +153,11 @@ def _lift_weight(Q: Float[Array, "*batch p p"], C: Float[Array, "p n"]) -> Float
 
 def _lift_affine_terms(costs: Costs, C: Float[Array, "p n"], operating_output: Float[Array, " p"]) -> dict[str, list]:
     """With the state's target x̄, y − target = C(x − x̄) + w. The w that no state can remove gives linear terms."""
-    right_inverse = _right_inverse(C)
+    to_states = right_inverse(C)
     terms: dict[str, list] = {"target": [], "linear": [], "input_linear": [], "constant": []}
     for i, Q in enumerate(costs.Q):
         wanted = -operating_output if costs.target is None else costs.target[i] - operating_output
-        target = wanted @ right_inverse.T
+        target = wanted @ to_states.T
         w = target @ C.T - wanted
         Qw = jnp.einsum("...pq,...q->...p", Q, w)
         q = jnp.zeros_like(w) if costs.linear is None else costs.linear[i]
@@ -173,7 +174,7 @@ def _lift_affine_terms(costs: Costs, C: Float[Array, "p n"], operating_output: F
     return terms if costs.nominal_input is None else terms | {"nominal_input": list(costs.nominal_input)}
 
 
-def _right_inverse(C: Float[Array, "p n"]) -> Float[Array, "n p"]:
+def right_inverse(C: Float[Array, "p n"]) -> Float[Array, "n p"]:
     """C'(CC')⁻¹, with a ridge in case the outputs outnumber the states."""
     C = jax.lax.stop_gradient(C)
     gram = C @ C.T

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jnzs.data.outputs.predictor import LEAST_VARIANCE, Prediction, Predictor, accumulate, predict, radius, whitening
-from jnzs.data.outputs.record import Stretch, count_rows
+from jnzs.data.outputs.stretch import Stretch, count_rows
 
 MAX_STEPS = 40
 _NEGLIGIBLE = 0.1  # A fall of the criterion that is small beside the 1 that one standard error of a parameter makes.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jnzs.data.outputs.record import Stretch
+from jnzs.data.outputs.stretch import Stretch
 
 LEAST_VARIANCE = 1e-12  # Of an innovation, relative to its output's. Below it a model is exact, and none is better.
 _DEPENDENT = 1e-10  # The relative singular value below which an initial state has no effect of its own.

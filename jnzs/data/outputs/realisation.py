@@ -6,7 +6,8 @@ from jaxtyping import Float
 
 from jnzs.data.outputs.prediction_error import Fitted, evaluate
 from jnzs.data.outputs.predictor import Predictor, radius
-from jnzs.data.outputs.record import Record, Stretch, count_rows
+from jnzs.data.outputs.record import Record
+from jnzs.data.outputs.stretch import Stretch, count_rows
 from jnzs.data.outputs.subspace import kalman_predictor
 
 _TIME_CONSTANTS = 5  # The fewest of the filter's that the log must span.

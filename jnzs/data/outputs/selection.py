@@ -7,7 +7,7 @@ import numpy as np
 
 from jnzs.data.outputs.prediction_error import Fitted, evaluate, refine
 from jnzs.data.outputs.predictor import radius
-from jnzs.data.outputs.record import Stretch, count_rows, delayed
+from jnzs.data.outputs.stretch import Stretch, count_rows, delayed
 from jnzs.data.outputs.subspace import (
     best_lags,
     candidate_states,

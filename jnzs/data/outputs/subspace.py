@@ -13,7 +13,7 @@ import scipy.linalg
 from jaxtyping import Float
 
 from jnzs.data.outputs.predictor import LEAST_VARIANCE, Predictor, radius, whitening
-from jnzs.data.outputs.record import SHORTEST_STRETCH, Stretch, count_rows
+from jnzs.data.outputs.stretch import SHORTEST_STRETCH, Stretch, count_rows
 
 _MOST_LAGS = 30  # The regression's cost grows with their square, and refinement makes up for a memory cut short.
 _ROWS_PER_COEFFICIENT = 4
