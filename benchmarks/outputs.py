@@ -1,7 +1,7 @@
 """`identify` beside other libraries, on simulated logs of outputs: how near is the model, and how long does it take?
 
-The others are told the true order, and get signals without their means. jax-sysid asks for an older JAX, so install it
-and jaxopt with `--no-deps`.
+The others are told the true order, and get signals without their means. jax-sysid gets one start; it asks for an
+older JAX, so install it and jaxopt with `--no-deps`.
 """
 
 import contextlib
@@ -77,7 +77,7 @@ def run(quick: bool) -> list[Row]:
     }
     rows = []
     for case, experiment in list(cases.items())[: 1 if quick else None]:
-        logs = [record(np.random.default_rng(seed), *experiment) for seed in range(1 if quick else 5)]
+        logs = [record(np.random.default_rng(seed), *experiment) for seed in range(1 if quick else 3)]
         for method, (module, fit) in METHODS.items():
             rows += _measure(case, method, module, fit, experiment[0], logs)
     return sorted(rows, key=lambda row: (row.unit, row.case))

@@ -68,7 +68,7 @@ def response_errors(plant: IdentifiedPlant, costs: Costs, solution: Solution | N
         raise TypeError("The errors of an identified plant are found outside jit, vmap and grad.")
     if (shape := plant.on_states(costs)[1].batch_shape) != ():
         raise ValueError(f"response_errors takes one game, but the costs have batch shape {shape}.")
-    solution = solve(plant, costs) if solution is None else solution
+    solution = solve(*plant.on_states(costs)) if solution is None else solution
     gains, solved = feedback_gains(solution, plant.model)
     n, m, report = plant.states, sum(plant.inputs), plant.report
     dA, dB, dL = np.split(report.deviations[:, :n], [n, n + m], -1)
