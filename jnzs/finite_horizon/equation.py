@@ -1,6 +1,6 @@
 """The Riccati equations of a finite horizon in continuous time, in the form that `march` integrates.
 
-    dP_i/dτ = Ac'P_i + P_i Ac + W_i,    where τ is the time to go and K = G⁻¹H follows P.
+dP_i/dτ = Ac'P_i + P_i Ac + W_i,    where τ is the time to go and K = G⁻¹H follows P.
 """
 
 import dataclasses
@@ -12,7 +12,8 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from jnzs.finite_horizon.horizon import Horizon, rounding_of_times
+from jnzs.finite_horizon.grid import rounding_of_times
+from jnzs.finite_horizon.horizon import Horizon
 from jnzs.finite_horizon.play import Stack
 from jnzs.game.instant import best_gains, block_inverse, conditions, is_convex, own_weights
 from jnzs.game.scaling import authority
@@ -24,7 +25,7 @@ from jnzs.numerics.matrices import MATRIX_AXES, Scalar, Squares, diagonal
 from jnzs.numerics.sylvester import Linear
 
 _SMALL_ENTRY = 1e-4  # Entries below this share of a matrix's largest are held to an absolute error.
-_EVEN_PROBES = 17  # The times, besides those next to ts and the jumps, at which a varying game is looked at beforehand.
+_EVEN_PROBES = 17  # The times, besides those at and between nodes, at which a varying game is looked at beforehand.
 
 
 def tolerance(dtype: DTypeLike) -> float:
@@ -97,14 +98,16 @@ class Riccati(eqx.Module):
             return error
         p_size = size + _largest(P[:, :n, n:]) + jnp.finfo(P.dtype).tiny
         v_size = p_size + jnp.abs(P[:, n, n])
-        return jnp.maximum(error, jnp.maximum(_largest(change[:, :n, n:]) / p_size, jnp.abs(change[:, n, n]) / v_size).max())
+        return jnp.maximum(
+            error, jnp.maximum(_largest(change[:, :n, n:]) / p_size, jnp.abs(change[:, n, n]) / v_size).max()
+        )
 
 
 def probe_times(horizon: Horizon) -> Float[Array, " probes"]:
-    """Times at which to look at a varying game: ts, the middle of each interval between nodes, and an even grid."""
-    nodes = horizon.nodes()[0]
+    """Times at which to look at a varying game: the nodes, the middles between them, and an even grid."""
+    nodes = horizon.grid.nodes
     even = horizon.start + (horizon.end - horizon.start) * np.linspace(0, 1, _EVEN_PROBES, dtype=nodes.dtype)[1:-1]
-    return jnp.concatenate([horizon.ts, (nodes[1:] + nodes[:-1]) / 2, even])
+    return jnp.concatenate([nodes, (nodes[1:] + nodes[:-1]) / 2, even])
 
 
 def _typical_game(horizon: Horizon) -> Game:
@@ -128,7 +131,9 @@ def _scales(horizon: Horizon, game: Game) -> tuple[Float[Array, " n"], Float[Arr
     S, terminal = authority(game, own_weights(game))[:, :n, :n], horizon.terminal[: game.players]
     units = balance(game.A[:n, :n], S, game.Q[:, :n, :n])[0]
     square = jnp.outer(units, units)
-    drive, weight, last_weight = (_largest(M) for M in (S / square, game.Q[:, :n, :n] * square, terminal[:, :n, :n] * square))
+    drive, weight, last_weight = (
+        _largest(M) for M in (S / square, game.Q[:, :n, :n] * square, terminal[:, :n, :n] * square)
+    )
     plant_rate = jnp.max(jnp.abs(game.A[:n, :n]) @ units / units)
     pace = 1 / (horizon.end - horizon.start) + plant_rate + jnp.sqrt(drive @ weight)
     if horizon.affine:

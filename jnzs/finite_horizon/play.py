@@ -83,7 +83,9 @@ class OpenLoop:
     def breakdown(self, stack: Stack, rate: Stack) -> Code:
         size = norm(stack)
         costates, _, alone = jnp.split(norm(rate) / jnp.where(size > 0, size, 1), 3)
-        return first_failure((alone.max() >= _ESCAPING * costates.max(), Status.NOT_CONVEX), (True, Status.FINITE_ESCAPE))
+        return first_failure(
+            (alone.max() >= _ESCAPING * costates.max(), Status.NOT_CONVEX), (True, Status.FINITE_ESCAPE)
+        )
 
 
 Play = Feedback | OpenLoop

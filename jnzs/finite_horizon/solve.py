@@ -1,230 +1,164 @@
 """The entry point for a finite horizon: `solve_finite`."""
 
 import dataclasses
-import math
-import textwrap
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float
 
-from jnzs.data.plant import System, as_model
-from jnzs.finite_horizon.riccati import differentiable_if, sweep_continuous, sweep_discrete
-from jnzs.game.explain import explain
-from jnzs.laned.layout import SINGLE
-from jnzs.laned.prepare import is_symmetric, validate
-from jnzs.laned.stacked import check_problem, split_gains, stack_game
+from jnzs.data.plant import as_model
+from jnzs.finite_horizon.arguments import Arguments, CostsAt, SystemAt, Terminal, read_arguments
+from jnzs.finite_horizon.batch import Games, Options, sweep_games
+from jnzs.finite_horizon.failures import describe_failure, messages, raise_failure
+from jnzs.finite_horizon.grid import Grid
+from jnzs.finite_horizon.play import Feedback, OpenLoop, Play
+from jnzs.finite_horizon.solution import FiniteSolution as FiniteSolution
+from jnzs.game.arguments import as_leader
+from jnzs.game.stacked import common_dtype, is_affine, split_gains, stack_affine_game, stack_game
+from jnzs.game.validate import is_symmetric
+from jnzs.numerics.batching import broadcast_batch, map_batch
 from jnzs.numerics.march import MAX_STEPS, Stepping
-from jnzs.problem.arrays import (
-    as_square,
-    common_batch_shape,
-    is_traced,
-    matrix_batch_shape,
-    named,
-    per_player,
-    require_count,
-    require_shape,
-)
+from jnzs.numerics.precision import full_precision
+from jnzs.problem.arrays import Numeric, PerPlayer, require_count
 from jnzs.problem.costs import Costs
 from jnzs.problem.model import Model
-from jnzs.problem.status import Result, SolveError, Status, first_failure, raise_on_status
-from jnzs.problem.times import as_samples, as_times
+from jnzs.problem.status import Result, Status, first_failure
+from jnzs.problem.varying import Part, Varying, sample_of
 
-
-class FiniteSolution(eqx.Module):
-    """Gains u_i = −K[i][k] x and values x'P[i][k]x at the times t[k].
-
-    Attributes:
-        t: the times; the last is the end of the horizon.
-        K: per player, its gain at each time. In discrete time no input follows the last time, and that gain is zero.
-        P: per player, its cost from each time on, discounted to that time. After a failure, K and P are zero at
-            the times that were not reached.
-        result: how the solve ended.
-        residual: in continuous time, the relative distance from a second integration that is 30 times less
-            accurate; in discrete time, the worst relative residual of the players' first-order conditions.
-        steps: the number of steps taken.
-        escape_time: when the solution, run backwards, ceases to exist; −∞ if it does not.
-        model: the plant that was solved for, given or identified.
-        costs: the costs that were solved for.
-
-    In a batch every array has the leading batch axes, and `solutions[k]` is game k's solution.
-    """
-
-    t: Float[Array, "*batch time"]
-    K: tuple[Float[Array, "*batch time m_i n"], ...]
-    P: tuple[Float[Array, "*batch time n n"], ...]
-    result: Result
-    residual: Float[Array, "*batch"]
-    steps: Int[Array, "*batch"]
-    escape_time: Float[Array, "*batch"]
-    model: Model
-    costs: Costs
-    _samples: int | None = eqx.field(static=True)  # The length of a discrete horizon, in steps.
-
-    @property
-    def success(self) -> Bool[Array, "*batch"]:
-        """Whether the solution exists over the whole horizon and the residual is within tolerance."""
-        return self.result == Status.SUCCESS
-
-    @property
-    def dt(self) -> float | None:
-        return self.model.dt
-
-    def __getitem__(self, index: Any) -> "FiniteSolution":
-        if not self.residual.shape:
-            raise TypeError("This solution holds one game, not a batch. Player i's gain at time t[k] is .K[i][k].")
-        if not is_traced(index):
-            np.empty(self.residual.shape, bool)[index]  # JAX would clamp an index that is out of range.
-        return jax.tree.map(lambda leaf: leaf[index], self)
-
-    def __repr__(self) -> str:
-        if is_traced(self) or not isinstance(self.residual, jax.Array | np.ndarray | np.generic):
-            return eqx.tree_pformat(self)
-        size = f"players: {len(self.K)}, states: {self.P[0].shape[-1]}, times: {self.t.shape[-1]}"
-        if self.residual.ndim:
-            return f"Finite-horizon solutions of {self.residual.size} games ({size})\n{self.result}"
-        lines = [f"Finite-horizon solution ({size}) from t = {self.t[0]:g} to {self.t[-1]:g}"]
-        if not self.success:
-            return "\n".join(lines + textwrap.wrap(f"{self.result} {_when(self)}", 100))
-        lines.append(f"{self.result} Residual {self.residual:.1e} after {self.steps} steps.")
-        for i, gains in enumerate(self.K):
-            label = f"K[{i}][0] = "
-            lines.append(label + np.array2string(np.asarray(gains[0]), 120, 4, True, prefix=label, threshold=200))
-        return "\n".join(lines)
+if TYPE_CHECKING:
+    import diffrax
 
 
 def solve_finite(
-    system: System,
-    costs: Costs,
-    ts: Any,
-    terminal: Any = None,
+    system: SystemAt,
+    costs: CostsAt,
+    ts: Numeric,
+    terminal: PerPlayer | None = None,
     throw: bool | None = None,
     *,
+    terminal_target: PerPlayer | None = None,
+    jumps: Numeric | None = None,
+    leader: int | None = None,
     max_steps: int = MAX_STEPS,
-    adjoint: diffrax.AbstractAdjoint | None = None,
+    adjoint: "diffrax.AbstractAdjoint | None" = None,
 ) -> FiniteSolution:
-    """The feedback Nash equilibrium when player i pays its running cost until ts[-1], and then x'terminal[i]x.
+    """The feedback equilibrium when player i pays its running cost until T = ts[-1], and then x'terminal[i]x.
+
+    $$-\\dot P_i = A_c^T P_i + P_i A_c + W_i \\quad\\text{or}\\quad P_i(t) = A_c^T P_i(t + dt) A_c + W_i$$
 
     Args:
-        system: a `Model`, or `Data` measured from the plant.
-        costs: the players' `Costs`. A discount applies to the terminal cost too.
-        ts: the increasing times at which to report the gains. They do not affect the accuracy. In discrete time
+        system: a `Model`, `Data` measured from the plant, a plant from `identify`, or a function of t that returns a
+            `Model`. A function must be written with `jax.numpy`. In discrete time its value at t governs the step
+            from t to t + dt.
+        costs: the players' `Costs`, or a function of t that returns them. A discount applies to the terminal cost too.
+        ts: the increasing times at which to report the laws. They do not affect the accuracy. In discrete time
             they lie a whole number of steps apart.
-        terminal: one symmetric n×n weight per player; None means zero.
+        terminal: one symmetric weight per player, in any form that Q takes; None means zero.
         throw: whether a failure raises `SolveError`. By default it does for one game and does not for a batch.
+        terminal_target: one vector per player: x − terminal_target[i] replaces x in its terminal cost. None means
+            zero, whatever the running targets are.
+        jumps: the times at which a function of t or its slope jumps. Without them, a step may pass over a short pulse.
+        leader: the player who moves first at each time, for a feedback Stackelberg equilibrium; None for Nash.
         max_steps: the most integration steps between two times.
         adjoint: how Diffrax differentiates. The default is reverse mode; `diffrax.ForwardMode()` allows `jacfwd`.
 
     Leading batch axes broadcast. Works under `jit`, `vmap` and `grad`; a failed game's derivatives are zero.
     """
-    shape = check_problem(system, costs)
-    terminal = _as_terminal(terminal, costs)
-    shape = common_batch_shape({"the game": shape, "terminal": matrix_batch_shape(named("terminal", terminal))})
-    require_count("max_steps", max_steps, 1)
-    times, index, samples = (as_times(ts), None, None) if system.dt is None else as_samples(ts, system.dt)
-    solution = _solve(system, costs, terminal, times, index, samples, shape, Stepping(max_steps, adjoint))
-    code = solution.result.code
-    if not (not shape if throw is None else throw):
-        return solution
-    if is_traced(code):
-        # A factor, so that the derivative needs the check too and `jit(grad(...))` cannot drop it.
-        one = raise_on_status(jnp.ones((), solution.residual.dtype), code)
-        K, P = jax.tree.map(lambda x: one * x, (solution.K, solution.P))
-        return dataclasses.replace(solution, K=K, P=P, result=Result(code * one.astype(code.dtype)))
-    if (codes := np.asarray(code)).any():
-        first = tuple(np.argwhere(codes)[0].tolist())
-        status = Status(int(codes[first]))
-        if shape:
-            where = f"{np.count_nonzero(codes)} of {codes.size} games failed. Game {list(first)}"
-            raise SolveError(f"{where}: {status.message} {_when(solution[first])}".strip(), status)
-        raise SolveError(_explain(status, system, costs, terminal, solution), status)
-    return solution
+    arguments = read_arguments(system, costs, ts, terminal, terminal_target, jumps)
+    leader = as_leader(leader, sample_of(arguments.costs).players)
+    return solve_horizon(arguments, Feedback(), leader, Stepping(max_steps, adjoint), throw).solution
 
 
-def _as_terminal(terminal: Any, costs: Costs) -> tuple[Array, ...]:
-    n = costs.states
-    entries = [None] * costs.players if terminal is None else per_player("terminal", terminal, costs.players)
-    weights = tuple(
-        jnp.zeros((n, n), costs.Q[0].dtype) if entry is None else as_square(f"terminal[{i}]", entry)
-        for i, entry in enumerate(entries)
-    )
-    for name, weight in named("terminal", weights).items():
-        require_shape(name, weight, (n, n), f"Q[0] has shape {costs.Q[0].shape}")
-    return weights
+class Solved(NamedTuple):
+    solution: FiniteSolution
+    stack: Float[Array, "*batch time stack n n"]  # All that the play ran backwards, on (x, 1) in an affine game.
+    failed_at: Float[Array, "*batch"]
 
 
-def _when(solution: FiniteSolution) -> str:
-    time = solution.escape_time
-    return "" if is_traced(time) or np.isinf(time) else f"It escapes at t = {float(time):.6g}."
-
-
-def _explain(status: Status, system: System, costs: Costs, terminal: tuple, solution: FiniteSolution) -> str:
-    if status == Status.MAX_STEPS:
-        return "The Riccati equations are too stiff to integrate in max_steps steps. Raise max_steps."
-    if status == Status.INACCURATE:
-        return "The Riccati solution is too sensitive to certify. Use float64, or shorten the horizon."
-    if status == Status.SINGULAR_COUPLING and system.dt is not None:
-        return "At some step the equations for the players' gains are singular. Raise R[i][i], or shorten the horizon."
-    if is_traced((system, costs, terminal)):
-        return status.message
-    for name, weight in named("terminal", terminal).items():
-        if status == Status.NOT_FINITE and not np.isfinite(weight).all():
-            return f"{status.message} Look at {name}."
-        if status == Status.NOT_SYMMETRIC and not is_symmetric(SINGLE, weight).all():
-            return f"{name} is not symmetric. Correct it, or pass (M + M.T) / 2."
-    return f"{explain(status, system, costs)} {_when(solution)}".strip()
+def solve_horizon(
+    arguments: Arguments, play: Play, leader: int | None, stepping: Stepping, throw: bool | None
+) -> Solved:
+    """Solve for either way to play, and raise as `throw` says."""
+    require_count("max_steps", stepping.max_steps, 1)
+    solved = _solve(arguments, Options(shape=arguments.shape, play=play, leader=leader, stepping=stepping))
+    if not (not arguments.shape if throw is None else throw):
+        return solved
+    result = solved.solution.result
+    return raise_failure(solved, result, lambda k, _: describe_failure(arguments, result[k], solved.failed_at[k]))
 
 
 @eqx.filter_jit
-def _solve(
-    system: System,
-    costs: Costs,
-    terminal: tuple[Array, ...],
-    ts: Array,
-    index: Array | None,
-    samples: int | None,
-    shape: tuple[int, ...],
-    stepping: Stepping,
-) -> FiniteSolution:
-    def one(model: Model, costs: Costs, terminal: tuple[Array, ...], code: Array) -> FiniteSolution:
-        game = stack_game(model, costs)
-        last, times = jnp.stack(terminal).astype(game.A.dtype), ts.astype(game.A.dtype)
-        fault = validate(jax.lax.stop_gradient(game))[0, 0]
-        code = first_failure(
-            (code != 0, code),
-            (~jnp.isfinite(last).all(), Status.NOT_FINITE),
-            (fault != 0, fault),
-            (~is_symmetric(SINGLE, last).all(), Status.NOT_SYMMETRIC),
+@full_precision
+def _solve(arguments: Arguments, options: Options) -> Solved:
+    costs, shape = arguments.costs, arguments.shape
+    if isinstance(arguments.system, Varying):
+        model, code = arguments.system, jnp.int32(Status.SUCCESS)
+    else:
+        model, code = as_model(arguments.system, with_drift=sample_of(costs).affine)
+    sizes = sample_of(model)
+    affine, dtype = is_affine(sizes, sample_of(costs)), common_dtype(sizes, sample_of(costs))
+    terminal = _terminal_forms(arguments.terminal, sizes, sample_of(costs).affine, affine, dtype)
+    code = first_failure(
+        (code != Status.SUCCESS, code),
+        (~jnp.isfinite(terminal).all((-3, -2, -1)), Status.NOT_FINITE),
+        (~is_symmetric(terminal).all(-1), Status.NOT_SYMMETRIC),
+    )
+    ts, jumps = jax.tree.map(lambda times: times.astype(dtype), (arguments.ts, arguments.jumps))
+    games = Games(model=model, costs=costs, terminal=terminal, valid=code == Status.SUCCESS)
+    sweep = sweep_games(options, games, Grid.of(ts, jumps, sizes.dt, arguments.samples))
+
+    failed_at = jnp.where(games.valid, sweep.failed_at, -jnp.inf)
+    code = jnp.where(games.valid, sweep.code, code)
+    open_loop, varies = isinstance(options.play, OpenLoop), isinstance(model, Varying) or isinstance(costs, Varying)
+    n, (K, stack, reaction) = sizes.states, sweep.laws
+    values = options.play.values(stack)
+    solution = FiniteSolution(
+        t=broadcast_batch(ts, shape, 1),
+        K=split_gains(K[..., :n], sizes.inputs),
+        P=tuple(jnp.unstack(values[..., :n, :n], axis=-3)),
+        result=Result(code, messages(sizes.dt is not None, open_loop, varies)),
+        residual=sweep.residual,
+        steps=sweep.steps,
+        escape_time=jnp.where(code == Status.FINITE_ESCAPE, failed_at, -jnp.inf),
+        model=_for_each_game(model, shape),
+        costs=_for_each_game(costs, shape),
+        _samples=arguments.samples,
+        leader=options.leader,
+        reaction=None if reaction is None else split_gains(reaction, sizes.inputs),
+        jumps=broadcast_batch(jumps, shape, 1),
+        open_loop=open_loop,
+    )
+    if affine:
+        solution = dataclasses.replace(
+            solution,
+            offset=tuple(rows[..., n] for rows in split_gains(K, sizes.inputs)),
+            value_linear=tuple(jnp.unstack(values[..., :n, n], axis=-2)),
+            value_constant=values[..., n, n],
         )
-        game, last = jax.tree.map(lambda x: jnp.where(code == 0, x, 0), (game, SINGLE.sym(last)))
-        game = dataclasses.replace(game, R=jnp.where(code == 0, SINGLE.sym(game.R), SINGLE.eye(game.R)))
-        if samples is None:
-            sweep = sweep_continuous(game, last, times, code == 0, stepping)
-        else:
-            sweep = sweep_discrete(game, last, samples)
-            sweep = sweep._replace(K=sweep.K[index], P=sweep.P[index], reached=sweep.reached * (model.dt or 1))
-        code = jnp.where(code == 0, sweep.code, code)
-        K, P = differentiable_if(code == 0, (sweep.K, sweep.P))
-        escape = jax.lax.stop_gradient(jnp.where(code == Status.FINITE_ESCAPE, times[-1] - sweep.reached, -jnp.inf))
-        K, P = split_gains(K, game.inputs), tuple(jnp.unstack(P, axis=1))
-        return FiniteSolution(times, K, P, Result(code), sweep.residual, sweep.steps, escape, model, costs, samples)
+    return Solved(solution=solution, stack=stack, failed_at=failed_at)
 
-    def flat(leaf: Array) -> Array:
-        tail = () if leaf is costs.discount or leaf is code else leaf.shape[-2:]
-        return jnp.broadcast_to(leaf, shape + tail).reshape(math.prod(shape), *tail)
 
-    with jax.default_matmul_precision("highest"):
-        model, code = as_model(system)
-        if not shape:
-            return one(model, costs, terminal, code)
-        # Games in a chunk wait for its slowest, and on a CPU a small chunk stays in the cache.
-        chunk = max(1, min(math.prod(shape), 64 if jax.default_backend() == "cpu" else 4096))
-        games = jax.tree.map(flat, (model, costs, terminal, code))
-        padded = -math.prod(shape) % chunk
-        games = jax.tree.map(lambda x: jnp.concatenate([x, x[:padded]]).reshape(-1, chunk, *x.shape[1:]), games)
-        solved = jax.lax.map(lambda part: jax.vmap(one)(*part), games)
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: math.prod(shape)].reshape(shape + x.shape[2:]), solved)
+def _terminal_forms(
+    terminal: Terminal | None, sizes: Model, has_targets: bool, affine: bool, dtype: DTypeLike
+) -> Float[Array, "*batch players n n"]:
+    """Each player's terminal cost as a form in x, or in (x, 1): the running cost of a game without inputs."""
+    n = sizes.states
+    if terminal is None:
+        return jnp.zeros((sizes.players, n + affine, n + affine), dtype)
+    no_targets = [None] * sizes.players if has_targets else None  # An identified plant then counts from zero.
+    R = [np.eye(m, dtype=dtype) for m in sizes.inputs]
+    costs = Costs(terminal.weight, R, target=terminal.target or no_targets)
+    costs = costs if terminal.plant is None else terminal.plant.on_states(costs)[1]
+    blank = Model(np.eye(n, dtype=dtype), [np.ones((n, m), dtype) for m in sizes.inputs])
+    stack = stack_affine_game if affine else stack_game
+    return map_batch(lambda costs: stack(blank, costs).Q.astype(dtype), costs.batch_shape, costs)
+
+
+def _for_each_game(part: Part | Varying[Part], shape: tuple[int, ...]) -> Part | Varying[Part]:
+    if isinstance(part, Varying):
+        return dataclasses.replace(part, member=jnp.broadcast_to(part.member, shape))
+    return broadcast_batch(part, shape)

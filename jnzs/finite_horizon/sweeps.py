@@ -1,5 +1,6 @@
 """Run one game's equations back from the end of its horizon, and certify the result."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -22,7 +23,7 @@ _AGREEMENT = 3  # The two integrations must agree within so many square roots of
 
 
 class Laws(NamedTuple):
-    """What holds at each time, with time first and running forwards."""
+    """What holds at each of ts, with time first and running forwards."""
 
     K: Float[Array, "*time m n"]
     stack: Float[Array, "*time stack n n"]
@@ -38,8 +39,8 @@ class Sweep(NamedTuple):
 
 
 def sweep_discrete(horizon: Horizon, valid: Flag) -> Sweep:
-    """Take every step back. The laws are those at all samples, and the last gain is zero."""
-    times = horizon.sample_times()
+    """Take every step back. No input follows the last time, so the last gain is zero."""
+    times = horizon.grid.nodes
 
     def back(carry: tuple[Stack, Code], t: Scalar) -> tuple[tuple[Stack, Code], tuple[Laws, Scalar, Flag]]:
         (later, code), (game, fault) = carry, horizon.at(t)
@@ -57,8 +58,10 @@ def sweep_discrete(horizon: Horizon, valid: Flag) -> Sweep:
     # Where inputs have a price, only values that have passed through infinity can leave a cost without a minimum.
     escaped = (code == Status.NOT_CONVEX) & horizon.play.escapes & is_definite(own_weights(horizon.game(stop)))
     dated = (code != Status.SUCCESS) & (horizon.varies | (horizon.at(stop).code == Status.SUCCESS))
+    laws = _where_reached(jnp.append(reached, valid), laws)
+    wanted = horizon.grid.wanted
     return Sweep(
-        laws=_where_reached(jnp.append(reached, valid), laws),
+        laws=laws if len(wanted) == len(times) else jax.tree.map(lambda leaf: leaf[wanted], laws),
         code=jnp.where(escaped, jnp.int32(Status.FINITE_ESCAPE), code),
         residual=jnp.max(residuals, where=reached, initial=0),
         steps=steps,
@@ -68,7 +71,8 @@ def sweep_discrete(horizon: Horizon, valid: Flag) -> Sweep:
 
 def discrete_gains(horizon: Horizon) -> Float[Array, "samples+1 m n"]:
     """K at every sample."""
-    return sweep_discrete(horizon, jnp.bool_(True)).laws.K
+    grid = dataclasses.replace(horizon.grid, wanted=jnp.arange(len(horizon.grid.nodes)))
+    return sweep_discrete(dataclasses.replace(horizon, grid=grid), jnp.bool_(True)).laws.K
 
 
 class _Integration(NamedTuple):
@@ -80,10 +84,10 @@ class _Integration(NamedTuple):
 
 def sweep_continuous(horizon: Horizon, valid: Flag, stepping: march.Stepping) -> Sweep:
     """Integrate twice, first less accurately. The distance between the two answers is the residual."""
-    equation, tol = Riccati.of(horizon), tolerance(horizon.ts.dtype)
+    equation, tol = Riccati.of(horizon), tolerance(horizon.end.dtype)
     fault, fault_time = _first_fault(horizon)
     valid &= fault == Status.SUCCESS
-    tolerances = jnp.array([_ROUGHER * tol, tol], horizon.ts.dtype)
+    tolerances = jnp.array([_ROUGHER * tol, tol], horizon.end.dtype)
     both = jax.lax.map(lambda tol: _integrate(equation, valid, tol, stepping), tolerances)
     rough, fine = (jax.tree.map(lambda leaf, k=k: leaf[k], both) for k in range(2))
     errors = jax.vmap(equation.error)(fine.stacks - rough.stacks, fine.stacks)
@@ -108,12 +112,12 @@ def sweep_continuous(horizon: Horizon, valid: Flag, stepping: march.Stepping) ->
 def continuous_laws(horizon: Horizon, valid: Flag, stepping: march.Stepping) -> Laws:
     """The laws of `sweep_continuous` without their certificate, which is all that a derivative needs."""
     equation = Riccati.of(horizon)
-    return _laws_at_ts(equation, _integrate(equation, valid, tolerance(horizon.ts.dtype), stepping))
+    return _laws_at_ts(equation, _integrate(equation, valid, tolerance(horizon.end.dtype), stepping))
 
 
 def _integrate(equation: Riccati, valid: Flag, tol: Scalar | float, stepping: march.Stepping) -> _Integration:
     horizon = equation.horizon
-    nodes = horizon.nodes()[0]
+    nodes = horizon.grid.nodes
 
     @jax.checkpoint
     def cross(
@@ -134,13 +138,14 @@ def _integrate(equation: Riccati, valid: Flag, tol: Scalar | float, stepping: ma
 
 def _laws_at_ts(equation: Riccati, integration: _Integration) -> Laws:
     horizon = equation.horizon
-    wanted = horizon.nodes()[1]
+    wanted = horizon.grid.wanted
 
     def laws_at(t: Scalar, stack: Stack) -> Laws:
         game = horizon.game(t)
         return Laws(K=equation.gains_in(game, stack), stack=stack, reaction=_reaction(game, stack))
 
-    return _where_reached(integration.reached[wanted], jax.vmap(laws_at)(horizon.ts, integration.stacks[wanted]))
+    laws = jax.vmap(laws_at)(horizon.grid.nodes[wanted], integration.stacks[wanted])
+    return _where_reached(integration.reached[wanted], laws)
 
 
 def _first_fault(horizon: Horizon) -> tuple[Code, Scalar]:

@@ -20,7 +20,7 @@ from jnzs.numerics.matrices import congruence, sym
 
 
 def costate_motion(game: Game, K: Gains, P: Values) -> tuple[Values, Values]:
-    """The terms of the right side that hold P: A'P and P Ac. In discrete time, the terms of its change: A'P Ac and −P."""
+    """The terms of the equation that hold P: A'P and P Ac, or in discrete time A'P Ac and −P."""
     if game.discrete:
         return game.A.T @ P @ closed_loop(game, K), -P
     return game.A.T @ P, P @ closed_loop(game, K)

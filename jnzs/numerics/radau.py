@@ -163,7 +163,9 @@ def _iterate(
 
     unknown = jnp.full((), jnp.inf, guess.dtype)
     mixing = start_mixing(_WINDOW, Sample(output=guess, error=guess))
-    start = _Iteration(count=jnp.int32(0), x=guess, mixing=mixing, size=unknown, least=unknown, since_least=jnp.int32(0))
+    start = _Iteration(
+        count=jnp.int32(0), x=guess, mixing=mixing, size=unknown, least=unknown, since_least=jnp.int32(0)
+    )
     end = jax.lax.while_loop(unfinished, step, start)
     return end.x, end.size
 

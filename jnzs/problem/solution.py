@@ -19,8 +19,9 @@ from jnzs.problem.status import Result, Status
 
 PerPlayerNumbers: TypeAlias = Float[Array, "*batch players"]
 _AxisIndex: TypeAlias = ArrayLike | slice | Sequence[int] | EllipsisType | None
+BatchIndex: TypeAlias = _AxisIndex | tuple[_AxisIndex, ...]
 
-_TEXT_WIDTH = 100
+TEXT_WIDTH = 100
 _ARRAY_WIDTH = 120
 _MOST_ENTRIES_SHOWN = 200
 
@@ -128,7 +129,7 @@ class Solution(eqx.Module):
         value = cost_from(self.P, x0, self.value_linear, self.value_constant)
         return value if self.cost_rate is None else over_all_time(value, self.cost_rate, self.costs.discount)
 
-    def __getitem__(self, index: _AxisIndex | tuple[_AxisIndex, ...]) -> "Solution":
+    def __getitem__(self, index: BatchIndex) -> "Solution":
         batch = self.residual.shape
         if not batch:
             raise TypeError("This solution holds one game, not a batch. Its parts are attributes: .K, .P, .success.")
@@ -157,25 +158,25 @@ def _describe_batch(solutions: Solution, size: str) -> str:
 
 def _describe_one(solution: Solution, size: str) -> str:
     head = f"Solution ({size}): residual {float(solution.residual):.1e} after {int(solution.steps)} steps"
-    verdict = textwrap.wrap(str(solution.result), _TEXT_WIDTH)
+    verdict = textwrap.wrap(str(solution.result), TEXT_WIDTH)
     if solution.result.status != Status.SUCCESS:
         return "\n".join([head, *verdict])
     if solution.error is not None:
         head += f", gains' relative error about {float(solution.error):.0e}"
-    lines = [head, *verdict, *(_assignment(f"K[{i}]", gain) for i, gain in enumerate(solution.K))]
-    lines += [_assignment(f"offset[{i}]", offset) for i, offset in enumerate(solution.offset or ())]
+    lines = [head, *verdict, *(assignment(f"K[{i}]", gain) for i, gain in enumerate(solution.K))]
+    lines += [assignment(f"offset[{i}]", offset) for i, offset in enumerate(solution.offset or ())]
     if solution.steady_state is not None and solution.cost_rate is not None:
         if np.isnan(solution.steady_state).any():
             lines.append("There is no steady state: the discounted cost is finite, but the state does not settle.")
         else:
-            lines.append(_assignment("steady_state", solution.steady_state))
-            lines += [_assignment(f"steady_input[{i}]", u) for i, u in enumerate(solution.steady_input or ())]
-            lines.append(_assignment("cost_rate", solution.cost_rate))
+            lines.append(assignment("steady_state", solution.steady_state))
+            lines += [assignment(f"steady_input[{i}]", u) for i, u in enumerate(solution.steady_input or ())]
+            lines.append(assignment("cost_rate", solution.cost_rate))
     followers = [(i, reaction) for i, reaction in enumerate(solution.reaction or ()) if i != solution.leader]
-    return "\n".join(lines + [_assignment(f"reaction[{i}]", reaction) for i, reaction in followers])
+    return "\n".join(lines + [assignment(f"reaction[{i}]", reaction) for i, reaction in followers])
 
 
-def _assignment(name: str, array: Float[Array, "..."]) -> str:
+def assignment(name: str, array: Float[Array, "..."]) -> str:
     prefix = f"{name} = "
     return prefix + np.array2string(
         np.asarray(array), _ARRAY_WIDTH, precision=4, suppress_small=True, prefix=prefix, threshold=_MOST_ENTRIES_SHOWN

@@ -1,19 +1,20 @@
 """Check the times at which a user wants answers."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float, Int
 
-from jnzs.problem.arrays import as_array, is_traced
+from jnzs.numerics.precision import epsilon
+from jnzs.problem.arrays import Numeric, as_array, is_traced
 from jnzs.problem.status import raise_if
 
 _DISORDER = "ts must hold finite times in strictly increasing order."
+_OFF_SAMPLE = 1e-6  # The share of a step by which a typed time may miss a sample.
+_ROUNDINGS = 8  # The roundings by which a computed time may miss it besides.
 
 
-def as_times(ts: Any) -> Array:
+def as_times(ts: Numeric) -> Float[Array, " times"]:
     """A vector of at least two increasing times."""
     times = as_array("ts", ts)
     if times.ndim != 1 or times.size < 2:
@@ -30,14 +31,24 @@ def as_times(ts: Any) -> Array:
     return times
 
 
-def as_samples(ts: Any, dt: float) -> tuple[Array, Array, int]:
+def as_jumps(jumps: Numeric | None) -> Float[Array, " jumps"] | None:
+    """The times at which a function of t jumps, in any order. None if there are none."""
+    if jumps is None:
+        return None
+    times = jnp.atleast_1d(as_array("jumps", jumps))
+    if times.ndim != 1:
+        raise ValueError(f"jumps must be a vector of times, which a batch shares, but has shape {times.shape}.")
+    return raise_if(times, ~jnp.isfinite(times).all(), "jumps must hold finite times.") if times.size else None
+
+
+def as_samples(ts: Numeric, dt: float) -> tuple[Float[Array, " times"], Int[Array, " times"], int]:
     """Times of a discrete-time plant, the number of steps from the first to each, and the last of those numbers."""
     times = as_times(ts)
-    eps = float(jnp.finfo(times.dtype).eps)
+    eps = epsilon(times.dtype)
     if is_traced(ts):
         # The number of steps fixes the shapes, so it cannot depend on traced values.
         steps = jnp.arange(times.size)
-        missed = jnp.abs(times - times[0] - dt * steps) > 1e-6 * dt + 8 * eps * jnp.abs(times).max()
+        missed = jnp.abs(times - times[0] - dt * steps) > _OFF_SAMPLE * dt + _ROUNDINGS * eps * jnp.abs(times).max()
         message = (
             f"In discrete time a traced ts must hold every sample, ts[0] + {dt:g} * arange(len(ts)). "
             "To skip samples, make ts a NumPy array that the function closes over."
@@ -45,7 +56,7 @@ def as_samples(ts: Any, dt: float) -> tuple[Array, Array, int]:
         return raise_if(times, missed.any(), message), steps, times.size - 1
     known = np.asarray(ts, float)
     counts = np.rint((known - known[0]) / dt).astype(int)
-    off = np.abs(known - known[0] - dt * counts) > 1e-6 * dt + 8 * eps * np.abs(known).max()
+    off = np.abs(known - known[0] - dt * counts) > _OFF_SAMPLE * dt + _ROUNDINGS * eps * np.abs(known).max()
     off[1:] |= np.diff(counts) == 0
     if off.any():
         raise ValueError(

@@ -25,6 +25,15 @@ _NEEDS_A_VALUE = (
 )
 
 
+# What XLA compiles itself, as opposed to what it hands to a library or to the host.
+_ELEMENTARY = """
+    abs add and atan atan2 broadcast_in_dim ceil clamp concatenate cond convert_element_type copy cos cosh div
+    dot_general dynamic_slice eq exp expm1 floor gather ge gt integer_pow iota is_finite jit le le_to log log1p logistic
+    lt lt_to max min mul ne neg not or pad pow reduce_max reduce_min reduce_sum rem reshape round rsqrt scan select_n
+    sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack
+"""
+
+
 class _Program(Generic[Part]):
     """A traced function of t, without the arrays that it closes over. Equal programs share a compilation."""
 
@@ -32,8 +41,14 @@ class _Program(Generic[Part]):
         self.jaxpr = traced.jaxpr
         self.sample: Part = sample
         digest = hashlib.sha256(str(self.jaxpr).encode())
-        for array in _inner_constants(self.jaxpr):
+        programs = list(_nested(traced))
+        # The text may round the numbers within a program, or leave them out.
+        for array in [
+            *(c for inner in programs[1:] for c in inner.consts),
+            *(c for p in programs for c in _literals(p)),
+        ]:
             digest.update(_as_bytes(array))
+        self.is_elementary = {e.primitive.name for p in programs for e in p.eqns} <= set(_ELEMENTARY.split())
         self._key = digest.digest(), jax.tree.structure(sample)
 
     def __hash__(self) -> int:
@@ -95,6 +110,11 @@ class Varying(eqx.Module, Generic[Part]):
     def batch_shape(self) -> tuple[int, ...]:
         return self.member.shape
 
+    @property
+    def is_elementary(self) -> bool:
+        """Whether the function is plain arithmetic and indexing, and so may be compiled into another's kernel."""
+        return self.program.is_elementary
+
     def __call__(self, t: ArrayLike) -> Part:
         jaxpr, shape = self.program.jaxpr, self.sample.batch_shape
         constants = [flat.reshape(var.aval.shape) for flat, var in zip(self.constants, jaxpr.constvars, strict=True)]
@@ -117,17 +137,19 @@ def sample_of(part: Part | Varying[Part]) -> Part:
     return part.sample if isinstance(part, Varying) else part
 
 
-def _inner_constants(jaxpr: core.Jaxpr) -> Iterator[ArrayLike]:
-    """The numbers within a program, which its text may round or leave out."""
-    variables = [*jaxpr.outvars, *(variable for equation in jaxpr.eqns for variable in equation.invars)]
-    yield from (variable.val for variable in variables if isinstance(variable, core.Literal))
-    for equation in jaxpr.eqns:
-        for parameter in jax.tree.leaves(equation.params):
-            if isinstance(parameter, core.ClosedJaxpr):
-                yield from parameter.consts
-                yield from _inner_constants(parameter.jaxpr)
-            elif isinstance(parameter, core.Jaxpr):
-                yield from _inner_constants(parameter)
+def _nested(program: core.ClosedJaxpr) -> Iterator[core.ClosedJaxpr]:
+    """The program, and those of its calls, loops and branches."""
+    yield program
+    for parameter in jax.tree.leaves([equation.params for equation in program.eqns]):
+        if isinstance(parameter, core.ClosedJaxpr):
+            yield from _nested(parameter)
+        elif isinstance(parameter, core.Jaxpr):
+            yield from _nested(core.ClosedJaxpr(parameter, ()))
+
+
+def _literals(program: core.ClosedJaxpr) -> list[ArrayLike]:
+    variables = [*program.jaxpr.outvars, *(variable for equation in program.eqns for variable in equation.invars)]
+    return [variable.val for variable in variables if isinstance(variable, core.Literal)]
 
 
 def _as_bytes(array: ArrayLike) -> bytes:

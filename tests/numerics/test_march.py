@@ -31,7 +31,9 @@ def plant(fast):
 def integrate(fast):
     start = jnp.eye(3), jnp.ones(3), jnp.zeros(())
     stepping = march.Stepping(adjoint=diffrax.ForwardMode())
-    y, _, progress = march.integrate(Covariance(plant(fast)), start, (0, 5), march.Progress.start(fast), 1e-10, stepping)
+    y, _, progress = march.integrate(
+        Covariance(plant(fast)), start, (0, 5), march.Progress.start(fast), 1e-10, stepping
+    )
     return y, progress
 
 

@@ -1,0 +1,115 @@
+"""Sweep each game of a batch, and give the failed ones zero derivatives."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, PyTree
+
+from jnzs.finite_horizon.grid import Grid
+from jnzs.finite_horizon.horizon import Horizon
+from jnzs.finite_horizon.play import Play
+from jnzs.finite_horizon.sweeps import Laws, Sweep, continuous_laws, sweep_continuous, sweep_discrete
+from jnzs.game.stacked import Values
+from jnzs.numerics.batching import Tree, core_rank, flatten_batch, map_batch, split_shared, unflatten_batch
+from jnzs.numerics.inverse import LARGEST_WITHOUT_LIBRARY
+from jnzs.numerics.kernels import as_one_kernel
+from jnzs.numerics.march import Stepping
+from jnzs.numerics.matrices import Flag
+from jnzs.numerics.precision import full_precision
+from jnzs.problem.costs import Costs
+from jnzs.problem.model import Model
+from jnzs.problem.status import Status
+from jnzs.problem.varying import Varying, sample_of
+
+
+class Games(eqx.Module):
+    """Games whose batch axes broadcast."""
+
+    model: Model | Varying[Model]
+    costs: Costs | Varying[Costs]
+    terminal: Values = core_rank(3)
+    valid: Bool[Array, "*batch"] = core_rank(0)  # The others are not swept.
+
+
+class Options(NamedTuple):
+    shape: tuple[int, ...]
+    play: Play
+    leader: int | None
+    stepping: Stepping
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def sweep_games(options: Options, games: Games, grid: Grid) -> Sweep:
+    """A `Sweep` with the batch axes in front. A CPU takes the games in turn, so that none waits for another."""
+
+    def side_by_side(games: Games, grid: Grid) -> Sweep:
+        return map_batch(lambda game: _sweep(options, game, grid), options.shape, games)
+
+    def in_turn(games: Games, grid: Grid) -> Sweep:
+        varying, shared = split_shared(flatten_batch(games, options.shape))
+        swept = jax.lax.map(lambda own: _sweep(options, eqx.combine(own, shared), grid), varying)
+        return unflatten_batch(swept, options.shape)
+
+    on_cpu = side_by_side if math.prod(options.shape) <= 1 else in_turn
+    if _suits_one_kernel(games):
+        on_cpu = as_one_kernel(on_cpu)
+    elif on_cpu is side_by_side:
+        return side_by_side(games, grid)
+    return jax.lax.platform_dependent(games, grid, cpu=on_cpu, default=side_by_side)
+
+
+@sweep_games.defjvp
+@full_precision
+def _sweep_games_jvp(
+    options: Options, primals: tuple[Games, Grid], tangents: tuple[Games, Grid]
+) -> tuple[Sweep, Sweep]:
+    found = sweep_games(options, *primals)
+    solved = primals[0].valid & (found.code == Status.SUCCESS)
+
+    def laws(games: Games, grid: Grid) -> Laws:
+        def one(game: Games, solved: Flag) -> Laws:
+            # A failed game's NaN must reach neither its own derivatives nor those of a leaf that games share.
+            horizon = _horizon(options, *_frozen_unless(solved, (game, grid)))
+            if sample_of(game.model).dt is None:
+                return _frozen_unless(solved, continuous_laws(horizon, solved, options.stepping))
+            return _frozen_unless(solved, sweep_discrete(horizon, solved).laws)
+
+        return map_batch(one, options.shape, games, solved, ranks=(2, 0))
+
+    return found, jax.tree.map(_zero_tangent, found)._replace(laws=jax.jvp(laws, primals, tangents)[1])
+
+
+def _sweep(options: Options, game: Games, grid: Grid) -> Sweep:
+    horizon = _horizon(options, game, grid)
+    if sample_of(game.model).dt is not None:
+        return sweep_discrete(horizon, game.valid)
+    import diffrax  # Slow to import, and a discrete-time game has no use for it.
+
+    # This pass is never differentiated, and forward mode has the plainest loop.
+    return sweep_continuous(horizon, game.valid, options.stepping._replace(adjoint=diffrax.ForwardMode()))
+
+
+def _horizon(options: Options, game: Games, grid: Grid) -> Horizon:
+    return Horizon.of(game.model, game.costs, game.terminal, grid, leader=options.leader, play=options.play)
+
+
+def _suits_one_kernel(games: Games) -> bool:
+    size = max(games.terminal.shape[-1], sum(sample_of(games.costs).inputs))
+    functions = [part for part in (games.model, games.costs) if isinstance(part, Varying)]
+    return size <= LARGEST_WITHOUT_LIBRARY and all(function.is_elementary for function in functions)
+
+
+def _frozen_unless(solved: Flag, tree: Tree) -> Tree:
+    def freeze(leaf: Array) -> Array:
+        return jnp.where(solved, leaf, jax.lax.stop_gradient(leaf)) if eqx.is_inexact_array(leaf) else leaf
+
+    return jax.tree.map(freeze, tree)
+
+
+def _zero_tangent(leaf: Array) -> PyTree:
+    return jnp.zeros_like(leaf) if eqx.is_inexact_array(leaf) else np.zeros(leaf.shape, jax.dtypes.float0)
