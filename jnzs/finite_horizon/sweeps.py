@@ -88,7 +88,7 @@ def sweep_continuous(horizon: Horizon, valid: Flag, stepping: march.Stepping) ->
     fault, fault_time = _first_fault(horizon)
     valid &= fault == Status.SUCCESS
     tolerances = jnp.array([_ROUGHER * tol, tol], horizon.end.dtype)
-    both = jax.lax.map(lambda tol: _integrate(equation, valid, tol, stepping), tolerances)
+    both = jax.lax.map(lambda tol: _integrate(equation, valid, tol, stepping, differentiated=False), tolerances)
     rough, fine = (jax.tree.map(lambda leaf, k=k: leaf[k], both) for k in range(2))
     errors = jax.vmap(equation.error)(fine.stacks - rough.stacks, fine.stacks)
     residual = jnp.max(errors, where=fine.reached & rough.reached, initial=0)
@@ -112,14 +112,13 @@ def sweep_continuous(horizon: Horizon, valid: Flag, stepping: march.Stepping) ->
 def continuous_laws(horizon: Horizon, valid: Flag, stepping: march.Stepping) -> Laws:
     """The laws of `sweep_continuous` without their certificate, which is all that a derivative needs."""
     equation = Riccati.of(horizon)
-    return _laws_at_ts(equation, _integrate(equation, valid, tolerance(horizon.end.dtype), stepping))
+    return _laws_at_ts(equation, _integrate(equation, valid, tolerance(horizon.end.dtype), stepping, differentiated=True))
 
 
-def _integrate(equation: Riccati, valid: Flag, tol: Scalar | float, stepping: march.Stepping) -> _Integration:
+def _integrate(equation: Riccati, valid: Flag, tol: Scalar | float, stepping: march.Stepping, differentiated: bool) -> _Integration:
     horizon = equation.horizon
     nodes = horizon.grid.nodes
 
-    @jax.checkpoint
     def cross(
         carry: tuple[Stack, march.Progress], interval: tuple[Scalar, Scalar]
     ) -> tuple[tuple[Stack, march.Progress], tuple[Stack, Flag]]:
@@ -131,7 +130,8 @@ def _integrate(equation: Riccati, valid: Flag, tol: Scalar | float, stepping: ma
     start = march.Progress.start(equation.pace)
     start = start._replace(state=jnp.where(valid, start.state, march.BROKE_DOWN))
     intervals = nodes[:-1], nodes[1:]
-    (last, progress), (stacks, reached) = jax.lax.scan(cross, (horizon.terminal, start), intervals, reverse=True)
+    body = jax.checkpoint(cross) if differentiated else cross  # Or each interval would keep its own checkpoints.
+    (last, progress), (stacks, reached) = jax.lax.scan(body, (horizon.terminal, start), intervals, reverse=True)
     stacks = jnp.concatenate([stacks, horizon.terminal[None]])
     return _Integration(stacks=stacks, reached=jnp.append(reached, valid), last=last, progress=progress)
 
