@@ -17,7 +17,6 @@ from jnzs.finite_horizon.sweeps import Laws, Sweep, continuous_laws, sweep_conti
 from jnzs.game.stacked import Values
 from jnzs.numerics.batching import Tree, core_rank, flatten_batch, map_batch, split_shared, unflatten_batch
 from jnzs.numerics.inverse import LARGEST_WITHOUT_LIBRARY
-from jnzs.numerics.kernels import as_one_kernel
 from jnzs.numerics.march import Stepping
 from jnzs.numerics.matrices import Flag
 from jnzs.numerics.precision import full_precision
@@ -56,9 +55,7 @@ def sweep_games(options: Options, games: Games, grid: Grid) -> Sweep:
         return unflatten_batch(swept, options.shape)
 
     on_cpu = side_by_side if math.prod(options.shape) <= 1 else in_turn
-    if _suits_one_kernel(games):
-        on_cpu = as_one_kernel(on_cpu)
-    elif on_cpu is side_by_side:
+    if on_cpu is side_by_side:
         return side_by_side(games, grid)
     return jax.lax.platform_dependent(games, grid, cpu=on_cpu, default=side_by_side)
 
