@@ -1,6 +1,7 @@
 """Choose the order and the delay by the Bayesian information criterion: the likelihood, plus log(rows) a parameter."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -96,23 +97,43 @@ def _refined(stretches: list[Stretch], start: Fitted, delay: tuple[int, ...], to
 
 
 def _best_order(stretches: list[Stretch], orders: range, delay: tuple[int, ...]) -> Candidate:
-    """Refine subspace models of rising order, until more states stop paying."""
-    felt = delayed(stretches, delay)
-    data = regression(felt, orders.start)
+    """Refine subspace models, from the order that looks best, until every order near the best has been tried.
+
+    Starting there saves the steps on other orders, which soon prove hopeless.
+    """
+    guesses = _guesses(delayed(stretches, delay), orders.start)
+    tries = _GUESSES if count_rows(stretches) <= _SHORT_LOG else 1
+    looks: dict[int, float] = {}
+    for order in orders:
+        if looks and order > min(looks, key=looks.__getitem__) + _PATIENCE:
+            break
+        if guesses(order):
+            looks[order] = guesses(order)[0].criterion + _penalty(stretches, order, delay)
+    if not looks:
+        raise ValueError("No model of this order has a Kalman filter. Lower the option order, or leave it out.")
+    first = min(looks, key=looks.__getitem__)
+    best = _refined(stretches, guesses(first)[0], delay, np.inf)
+    left = set(orders)
+    while near := [order for order in left if abs(order - best.order) <= _PATIENCE]:
+        order = min(near, key=lambda order: looks.get(order, np.inf))
+        left.remove(order)
+        for guess in guesses(order)[order == first : tries]:
+            best = min(best, _refined(stretches, guess, delay, best.score), key=_score)
+    return best
+
+
+def _guesses(felt: list[Stretch], least_order: int) -> Callable[[int], list[Fitted]]:
+    """For an order, the subspace models from several horizons and weights, the best first."""
+    data = regression(felt, least_order)
     horizons = sorted({best_lags(data), (data.lags + 1) // 2, data.lags})
     spaces = [candidate_states(data, lags, simulated) for lags in horizons for simulated in (False, True)]
-    best = None
-    for order in orders:
-        if best is not None and order > best.order + _PATIENCE:
-            break
-        models = [subspace_model(data, states, order) for states in spaces]
-        guesses = sorted((evaluate(model, felt) for model in models if model is not None), key=lambda f: f.criterion)
-        for guess in guesses[: _GUESSES if count_rows(stretches) <= _SHORT_LOG else 1]:
-            found = _refined(stretches, guess, delay, np.inf if best is None else best.score)
-            best = found if best is None or found.score < best.score else best
-    if best is None:
-        raise ValueError("No model of this order has a Kalman filter. Lower the option order, or leave it out.")
-    return best
+
+    @functools.cache
+    def of_order(order: int) -> list[Fitted]:
+        models = filter(None, (subspace_model(data, states, order) for states in spaces))
+        return sorted((evaluate(model, felt) for model in models), key=lambda fitted: fitted.criterion)[:_GUESSES]
+
+    return of_order
 
 
 def _best_delay(stretches: list[Stretch], best: Candidate) -> Candidate:
