@@ -22,7 +22,7 @@ _TO_PYTHON = {
 }
 # What NumPy, pandas, R, spreadsheets, databases, C libraries and Arduino write in place of a number.
 _MISSING = re.compile(
-    r"|-+|\?|[+-]?(?:nan(?:\(\w*\))?|inf(?:inity)?|1[.,]#\w+)|nat|n/?a|<na>|null|none|missing|ovf|#N/A|#NV|#[A-Z/0]+[!?]",
+    r"|-+|[?.]|[+-]?(?:nan(?:\(\w*\))?|inf(?:inity)?|1[.,]#\w+)|nat|n/?a|<na>|null|none|missing|ovf|#N/A|#NV|#[A-Z/0]+[!?]",
     re.IGNORECASE,
 )
 SWITCHES = {"true": "1", "false": "0", "on": "1", "off": "0"}

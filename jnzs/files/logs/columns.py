@@ -42,6 +42,19 @@ class Roles(NamedTuple):
     def needed(self) -> list[int]:
         return self.signals if self.time is None else [self.time, *self.signals]
 
+    def with_column_before(self, column: int) -> "Roles":
+        """The same columns, once another has been put in at this place."""
+
+        def moved(group: list[int]) -> list[int]:
+            return [k + (k >= column) for k in group]
+
+        return Roles(
+            time=None if self.time is None else moved([self.time])[0],
+            states=moved(self.states),
+            inputs=list(map(moved, self.inputs)),
+            outputs=list(map(moved, self.outputs)),
+        )
+
 
 def state_names(states: int) -> list[str]:
     return [f"x{k + 1}" for k in range(states)]
@@ -55,9 +68,14 @@ def unnamed(count: int) -> list[str]:
     return [f"column {k + 1}" for k in range(count)]
 
 
+def label(column: int, names: Sequence[str]) -> str:
+    """A column's number, and its name if it has one."""
+    is_named = column < len(names) and names[column] not in ("", f"column {column + 1}")
+    return f"{column + 1} ({shown(names[column])})" if is_named else str(column + 1)
+
+
 def place(row: int, column: int, names: Sequence[str]) -> str:
-    name = "" if names[column] == f"column {column + 1}" else f" ({shown(names[column])})"
-    return f"Row {row}, column {column + 1}{name}"
+    return f"Row {row}, column {label(column, names)}"
 
 
 def plain(name: str) -> str:
@@ -105,7 +123,7 @@ class Search:
         used = sorted(self.roles._replace(outputs=[]).needed)
         twice = [a for a, b in itertools.pairwise(used) if a == b]
         twice += [k for k in itertools.chain(*self.roles.outputs) if k in used and not self.roles.states]
-        self.faults += [f"Column {k + 1} ({shown(self.names[k])}) is given two roles." for k in twice if k >= 0]
+        self.faults += [f"Column {label(k, self.names)} is given two roles." for k in twice if k >= 0]
 
     def _one(self, matches: Sequence[int], name: str) -> int:
         self.hits += bool(matches)

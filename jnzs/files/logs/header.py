@@ -9,7 +9,7 @@ from typing import NamedTuple
 from jnzs.files.logs import cells
 from jnzs.files.logs.columns import HOW_TO_NAME, Roles, Search, plain, unnamed
 from jnzs.files.logs.options import Columns
-from jnzs.files.logs.stamps import is_stamp
+from jnzs.files.logs.stamps import is_date_and_time, is_stamp
 from jnzs.files.text import legible, shown
 
 MAX_TITLE_ROWS = 1000
@@ -25,6 +25,7 @@ class Header(NamedTuple):
     names: list[str]
     roles: Roles
     labels: list[list[str]]  # The rows of descriptions and units below the names.
+    date: int | None = None  # The column of the dates, where the time column has only the time of day.
 
 
 def split(line: str, separator: str) -> list[str]:
@@ -49,15 +50,39 @@ def find_header(lines: Sequence[str], wanted: Columns) -> Header:
     if not any(line.strip() for line in lines):
         raise ValueError("The file is empty.")
     separator, sample = _typical_sample(lines)
-    if wanted.by_number:
-        return _by_number(lines, wanted, separator, sample)
+    header = (_by_number if wanted.by_number else _by_name)(lines, wanted, separator, sample)
+    time = header.roles.time
+    if time is None or time >= len(sample):
+        return header
+    # The user may name either half of a stamp that takes two columns.
+    for date, clock in (time - 1, time), (time + 1, time), (time, time + 1):
+        if min(date, clock) >= 0 and max(date, clock) < len(sample) and is_date_and_time(sample[date], sample[clock]):
+            return header._replace(roles=header.roles._replace(time=clock), date=date)
+    return header
+
+
+def _by_name(lines: Sequence[str], wanted: Columns, separator: str, sample: list[str]) -> Header:
     stamped = [k for k, cell in enumerate(sample) if is_stamp(cell)]
-    header = _by_name(lines, wanted, stamped)
+    header = _first_match(lines, wanted, stamped, len(sample))
     # numpy.savetxt writes the header as it is given, whatever separates the numbers.
     tail = _tail(lines[header.row :])
     if len(sample) == len(header.names) and all(len(split(line, header.separator)) < len(sample) for line in tail):
         header = header._replace(separator=separator)
-    return _with_labels(lines, _nearest(lines, header, wanted, stamped))
+    header = _nearest(lines, header, wanted, stamped)
+    if (column := _nameless_column(header, sample, tail)) is not None:
+        names = [*header.names[:column], "", *header.names[column:]]
+        header = header._replace(names=names, roles=header.roles.with_column_before(column))
+    return _with_labels(lines, header)
+
+
+def _nameless_column(header: Header, sample: list[str], tail: list[str]) -> int | None:
+    """Where the samples have a cell more than the header: R's row names, or a date before a space and the time."""
+    if len(sample) != len(header.names) + 1:
+        return None
+    time = header.roles.time
+    if header.separator == " " and time is not None and is_date_and_time(*sample[time : time + 2]):
+        return time
+    return 0 if sample[-1] and all(re.match(r'"\d+"', line) for line in tail) else None
 
 
 def _tail(lines: Sequence[str]) -> list[str]:
@@ -76,17 +101,19 @@ def _typical_sample(lines: Sequence[str]) -> tuple[str, list[str]]:
     return separator, max(reversed(rows[separator]), key=lambda row: sum(map(is_value, row)), default=[])
 
 
-def _names(line: str, separator: str) -> list[str]:
+def _names(line: str, separator: str, width: int) -> list[str]:
     line = re.sub(r"^\s*(?://|[#%\ufeff]+)", "", legible(line))
+    if separator == " " and len(aligned := re.split(r"\s{2,}|\t", line.strip())) == width and '"' not in line:
+        return aligned  # Columns that are aligned may have single spaces in their names.
     if separator == " ":
         line = re.sub(r"(?<=\S)\s(?=[(\[])", "", line)  # A unit belongs to the name before it.
     return split(line, separator)
 
 
-def _by_name(lines: Sequence[str], wanted: Columns, stamped: list[int]) -> Header:
+def _first_match(lines: Sequence[str], wanted: Columns, stamped: list[int], width: int) -> Header:
     closest: tuple[int, Search] | None = None
     for row, separator in _candidates(lines):
-        if len(names := _names(lines[row - 1], separator)) < 2:
+        if len(names := _names(lines[row - 1], separator, width)) < 2:
             continue
         search = Search(names, wanted, stamped)
         if not search.faults:
@@ -119,7 +146,7 @@ def _nearest(lines: Sequence[str], header: Header, wanted: Columns, stamped: lis
         if is_comment and not COMMENT.match(lines[header.row - 1]):
             continue
         for separator in dict.fromkeys(header.separator + SEPARATORS[:-1]):
-            search = Search(names := _names(line, separator), wanted, stamped)
+            search = Search(names := _names(line, separator, len(header.names)), wanted, stamped)
             if not search.faults:
                 labels = [header.names] if search.roles == header.roles else []  # It may hold the units.
                 header = Header(row=row, separator=separator, names=names, roles=search.roles, labels=labels)
@@ -140,7 +167,7 @@ def _needed(row: list[str], header: Header) -> list[str]:
 def _with_labels(lines: Sequence[str], header: Header) -> Header:
     """The header with the rows of text below it."""
     for row, line in enumerate(lines[header.row : header.row + MAX_LABEL_ROWS], header.row + 1):
-        label = _names(line, header.separator)
+        label = _names(line, header.separator, len(header.names))
         needed = _needed(label, header)
         is_label = any(map(is_text, needed)) and not _has_numbers(needed)
         if not any(needed) or (COMMENT.match(line) and not (is_label and len(label) == len(header.names))):
@@ -168,7 +195,9 @@ def _by_number(lines: Sequence[str], wanted: Columns, separator: str, sample: li
 
     def is_sample(row: list[str]) -> bool:
         found = [row[k] for k in valued if k < len(row)]
-        return len(found) == len(valued) and any(map(is_value, found)) and not any(map(is_text, found))
+        texts = sum(map(is_text, found))
+        is_spoilt = 2 * texts < len(found) and any(map(cells.mark_of, found))  # A header may number its channels.
+        return len(found) == len(valued) and any(map(is_value, found)) and (not texts or is_spoilt)
 
     first = next((k for k, row in enumerate(rows) if is_sample(row)), None)
     if first is None:
@@ -188,13 +217,15 @@ def _counts_columns(row: list[str], sample: list[str]) -> bool:
     return numbers == [str(k) for k in range(len(numbers))] and any(map(cells.mark_of, sample[:3])) and len(numbers) > 2
 
 
-def _rows_of_names(lines: Sequence[str], separator: str, fewest: int, most: int) -> list[list[str]]:
+def _rows_of_names(lines: Sequence[str], separator: str, fewest: int, width: int) -> list[list[str]]:
     """The rows just above the samples that have a cell for each column, from the first that fills most of them."""
-    filled = [line for line in lines if re.search(r"\w", line)]
-    rows = (_names(line, separator) for line in reversed(filled))
-    above = list(
-        itertools.islice(itertools.takewhile(lambda row: fewest <= len(row) <= most + 1, rows), MAX_LABEL_ROWS)
-    )
-    has_header = above and not COMMENT.match(filled[-1])
-    kept = [row for row, line in zip(above, reversed(filled), strict=False) if not (has_header and COMMENT.match(line))]
-    return list(itertools.dropwhile(lambda row: 2 * sum(map(bool, row)) <= len(row), reversed(kept)))
+    above: list[list[str]] = []
+    has_plain_row = False
+    for line in [line for line in reversed(lines) if re.search(r"\w", line)][:MAX_LABEL_ROWS]:
+        row = _names(line, separator, width)
+        is_comment = bool(COMMENT.match(line))
+        if not (len(row) == width if separator == " " else len(row) >= fewest) or (is_comment and has_plain_row):
+            break
+        has_plain_row |= not is_comment
+        above.insert(0, row)
+    return list(itertools.dropwhile(lambda row: 2 * sum(map(bool, row)) <= len(row), above))

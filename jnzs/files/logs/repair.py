@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from jnzs.files.logs.columns import place
+from jnzs.files.logs.columns import label, place
 from jnzs.files.logs.options import Options, option
 from jnzs.files.logs.samples import Samples, counted
-from jnzs.files.text import shown
 
 _COARSE_SHARE = 0.1  # If more rows than this share their time with a different row, the clock is too coarse for them.
 
@@ -37,7 +36,7 @@ def _require_values(samples: Samples, missing: str) -> None:
     columns = samples.roles.needed
     known = known[:, -len(columns) :]
     for k in np.flatnonzero(~known.any(0))[:1]:
-        raise ValueError(f"Column {columns[k] + 1} ({shown(samples.names[columns[k]])}) holds no number.")
+        raise ValueError(f"Column {label(columns[k], samples.names)} holds no number.")
     if missing == "refuse":
         rows = np.flatnonzero(~known.all(1))
         where = place(samples.rows[rows[0]], columns[known[rows[0]].argmin()], samples.names)
@@ -54,6 +53,10 @@ def _in_order(samples: Samples, repeated: str, notes: list[str]) -> Samples:
     if not (steps > 0).any() and len(steps) > 1:
         notes.append("The newest row comes first, so the rows were reversed.")
         return samples.take(slice(None, None, -1))
+    last = np.flatnonzero(samples.t)[-1]
+    if samples.t[last] > 0 and (steps[:last] >= 0).all():  # A script saved its arrays before it had filled them.
+        notes.append(f"Left out {counted(samples.rows[last + 1 :])} at the end with the time 0.")
+        return samples.take(slice(last + 1))
     # A logger that reconnects may send its last rows again.
     is_late = samples.t < np.maximum.accumulate(samples.t)
     ordered = samples.take(~is_late)

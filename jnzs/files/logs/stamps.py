@@ -52,6 +52,19 @@ def is_stamp(cell: str) -> bool:
     return False
 
 
+def is_date_and_time(date: str, time: str) -> bool:
+    """Whether these cells hold the two halves of one stamp."""
+    return ":" not in date and bool(re.search(r"\d[:.]\d\d", time)) and is_stamp(date) and is_stamp(joined(date, time))
+
+
+def joined(date: str, time: str) -> str:
+    """One stamp from two cells. Beside a date, 18.00.00 is a time of day."""
+    time = time.strip()
+    if is_missing(time) or is_missing(date):
+        return "nan"
+    return f"{date} {time if ':' in time or time.count('.') < 2 else time.replace('.', ':', 2)}"
+
+
 class Stamps:
     """Reads the stamps of one column, and then gives the seconds since the first of them."""
 

@@ -7,7 +7,7 @@ read again cell by cell, which forgives what is harmless and says where anything
 import collections
 import csv
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple, TextIO
 
 import numpy as np
@@ -17,10 +17,12 @@ from jnzs.files.logs.clock import Clock
 from jnzs.files.logs.columns import place
 from jnzs.files.logs.header import COMMENT, Header, contradicts, is_text, split
 from jnzs.files.logs.options import Options, option
+from jnzs.files.logs.stamps import joined
 
 BLOCK = 2**18  # Characters. A block stays in the processor's cache, and one odd row slows only its own block.
 MAX_LINE = 2**20
 _LAYOUT_ROWS = 100  # That show how far the numbers of a row reach.
+_FULL_SHARE = 0.1  # If fewer rows than this fill the last columns, those hold remarks such as the sample time.
 _MARK_CELLS = 20  # That show a column's decimal mark.
 _MAX_WORDS = 8  # Spellings such as NA or TRUE that the fast parser replaces, each in a pass over the block.
 _POINT = "\1"  # Stands for a point that must not pass for the decimal mark.
@@ -110,30 +112,32 @@ class Table:
 
     def _parse(self, lines: list[str]) -> np.ndarray | None:
         # A field for every column, where `usecols` would let a row with a cell too many shift its numbers unseen.
-        needed = set(self.needed)
-        fields = np.dtype([(str(k), "f8" if k in needed else "U3") for k in range(self.width)])
-        read_time = self._time_converter()
+        kinds = dict.fromkeys(range(self.width), "U3") | dict.fromkeys(self.needed, "f8")
+        time_cells = self._time_cells()
+        kinds |= dict.fromkeys(time_cells, "O")
         try:
             table = np.loadtxt(
                 lines,
-                fields,
+                np.dtype([(str(k), kind) for k, kind in kinds.items()]),
                 comments=None,
                 delimiter=None if self.header.separator == " " else self.header.separator,
-                converters={self.needed[0]: read_time} if read_time else None,
                 ndmin=1,
                 quotechar='"',
             )
+            columns = [table[str(k)] for k in self.needed]
+            if self.clock and time_cells:
+                columns[0] = _times(self.clock, *(table[str(k)].tolist() for k in time_cells))
         except ValueError:
             return None
         beyond_names = (table[str(k)] for k in range(len(self.header.names), self.width))
-        if not all(np.isin(column, ["", "nan"]).all() for column in beyond_names):
-            return None
-        return np.stack([table[str(k)] for k in self.needed], 1)
+        is_regular = all(np.isin(column, ["", "nan"]).all() for column in beyond_names)
+        return np.stack(columns, 1) if is_regular else None
 
-    def _time_converter(self) -> Callable[[str], float] | None:
-        if self.clock and (stamps := self.clock.stamps):
-            return lambda cell: stamps.read(cell.replace(_POINT, "."))
-        return self.clock.since_origin if self.clock and self.clock.origin else None
+    def _time_cells(self) -> list[int]:
+        """The columns of the time, if NumPy's parser would refuse or round it."""
+        if not (self.clock and (self.clock.stamps or self.clock.origin)):
+            return []
+        return self.needed[:1] if self.header.date is None else [self.header.date, self.needed[0]]
 
     def _careful(self, text: str) -> Block:
         rows = [row for row in self._rows(text.split("\n")) if self._holds_sample(row)]
@@ -166,6 +170,8 @@ class Table:
             found[:] = np.inf
             return
         self._require_width(row)
+        if (date := self.header.date) is not None:
+            row.cells[self.needed[0]] = joined("".join(row.cells[date : date + 1]), row.cells[self.needed[0]])
         for k, column in enumerate(self.needed):
             read = self.clock.read if self.clock and k == 0 else self._number
             try:
@@ -229,7 +235,8 @@ class Table:
     def _learn_layout(self, rows: list[Row]) -> None:
         widths = collections.Counter(len(row.cells) for row in rows)
         named = len(self.header.names)
-        self.width = named if named in widths else max(widths.most_common(1)[0][0], max(self.needed) + 1)
+        usual_width = named if widths[named] > _FULL_SHARE * len(rows) else widths.most_common(1)[0][0]
+        self.width = max(usual_width, max(self.needed) + 1)
         usual = [row for row in rows if len(row.cells) == self.width][:_LAYOUT_ROWS]
         self.reach = max(map(self._reach, usual), default=0)
 
@@ -252,3 +259,11 @@ class Table:
                 + " A number with a comma needs quotes, or semicolons between cells."
                 * may_be_decimal
             )
+
+
+def _times(clock: Clock, *columns: list[str]) -> np.ndarray:
+    """The provisional times of a block, from its cells of time or of date and time."""
+    if not clock.stamps:
+        return np.fromiter(map(clock.since_origin, columns[0]), float)
+    restored = [[cell.replace(_POINT, ".") for cell in column] for column in columns]
+    return np.fromiter(map(clock.stamps.read, map(joined, *restored) if len(columns) > 1 else restored[0]), float)

@@ -49,6 +49,7 @@ def test_a_missing_sample_still_takes_its_sample_time(read):
         ("0,1,\n0,,2\n1,,4\n1,3,\n2,5,6", "Merged 2 rows"),
         ("0,1,2\n1,3,4\n2,5,6\n0,1,2\n1,3,4", "2 rows .* repeated earlier ones"),
         ("2,5,6\n1,3,4\n0,1,2", "reversed"),
+        ("0,1,2\n1,3,4\n2,5,6\n0,0,7\n0,0,7", "2 rows .* at the end with the time 0"),
     ],
 )
 def test_repeated_and_reversed_rows(read, rows, message):

@@ -63,6 +63,8 @@ FORMS = {
     "an old header in a comment": lambda text: "# t,u1_1,u2_1,x1,x2\n# 200 Hz\n" + text,
     "a comment that lists the columns": lambda text: text.replace("\n", "\n# t,u1_1,u2_1,x1,x2\n", 1),
     "commas in the header only": lambda text: "# " + text.replace(",", " ").replace(" ", ", ", 4),
+    "row names of R": each_line(lambda line: f'"7",{line}', HEADER),
+    "a remark in the first row only": lambda text: text.replace("\n", ",Ts\n", 1).replace("\n0.125,", ",4\n0.125,"),
     "python-control": lambda text: text.replace(HEADER, "time,x[0],x[1],u[0],u[1]"),
     "from zero": lambda text: text.replace(HEADER, "Elapsed time,x0,x1,u0,u1"),
     "simulink": lambda text: text.replace(HEADER, "time,x:1,x:2,u:1,u:2"),
@@ -101,11 +103,18 @@ def test_columns_by_number_need_no_header(read, long_rows, head, form):
         np.testing.assert_array_equal(found, rows[:, [0, 2, 4, 3]])
 
 
+def test_a_spoilt_first_row_is_not_taken_for_a_header(read):
+    columns = {"time": 1, "states": [2], "inputs": [3]}
+    assert read("Time,1,2\n0,1.5,2\n1,2.5,3", **columns)[:, 1].tolist() == [1.5, 2.5]
+    with pytest.raises(ValueError, match="Row 1, column 1: 'x0' is not a number"):
+        read("x0,1.5,2\n1,2.5,3\n2,3.5,4", **columns)
+
+
 def test_names_and_numbers_mix_and_the_log_tells_the_names(tmp_path):
-    (path := tmp_path / "log.txt").write_text("Time (s)  Q [%]  7  T2\n0  1  2  3\n0.5  4  5  6\n")
+    (path := tmp_path / "log.txt").write_text("Time (s)  Q [%]  7  T 2\n0  1  2  3\n0.5  4  5  6\n")
     log = jnzs.read_log(path, states=["7", 4], inputs=["2"])
     assert log.x.tolist() == [[2, 3], [5, 6]]
-    assert log.names == ("Time(s)", ["7", "T2"], [["Q[%]"]], [])
+    assert log.names == ("Time (s)", ["7", "T 2"], [["Q [%]"]], [])
     path.write_text("  1.0e+00  2.0e+00\n  3.0e+00 -4.0e+00\n")
     log = jnzs.read_log(path, sample_time=2, inputs=[1], outputs=[2])
     assert log.x.shape == (2, 0)

@@ -46,6 +46,22 @@ def test_stamps_run_through_noon_midnight_and_the_end_of_a_month(read, long_rows
 
 
 @pytest.mark.parametrize(
+    ("header", "form", "options"),
+    [
+        ("Date;Time;x1;u1", "%d/%m/%Y;%H.%M.%S;0,5;2", {}),
+        ("Time,Date,x1,u1", "%I:%M %p,%m/%d/%y,0.5,2", {}),
+        ("Day,Hour,x1,u1", "%d-%b-%Y,%H:%M,0.5,2", {"time": "Day"}),
+        ("time x1 u1", "%Y-%m-%d %H:%M:%S 0.5 2", {}),
+        ("", "%d.%m.%Y %H:%M 0.5 2", {"time": 2, "states": [3], "inputs": [4]}),
+    ],
+)
+def test_a_date_and_a_time_in_two_columns_are_joined(read, long_rows, header, form, options):
+    rows = [moment.strftime(form) for moment in moments("2025-01-31 11:30", 17 * 3600)]
+    expected = [[17 * 3600 * k, 0.5, 2] for k in range(300)]
+    np.testing.assert_array_equal(read("\n".join([header, *rows]), **options), expected)
+
+
+@pytest.mark.parametrize(
     ("times", "expected"),
     [
         (["0 days 00:00:00", "0 days 00:00:00.050000", "2 days 00:00:01"], [0, 0.05, 172801]),
