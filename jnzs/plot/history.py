@@ -30,6 +30,7 @@ def convergence(solution: Solution, ax: "Axes | None" = None, *, label: str | No
     ax.semilogy(taken + 1, np.maximum(history[taken], np.finfo(history.dtype).eps / 2), ".-", label=label)
     ax.set(xlabel="step", ylabel="relative residual")
     ax.locator_params(axis="x", integer=True)
+    ax.grid(True, alpha=0.3)
     if label is not None:
         ax.legend()
     return ax
