@@ -52,11 +52,12 @@ def find_header(lines: Sequence[str], wanted: Columns) -> Header:
     separator, sample = _typical_sample(lines)
     header = (_by_number if wanted.by_number else _by_name)(lines, wanted, separator, sample)
     time = header.roles.time
-    if time is None or time >= len(sample):
+    if time is None:
         return header
+    free = set(range(len(sample))) - set(header.roles.signals)
     # The user may name either half of a stamp that takes two columns.
     for date, clock in (time - 1, time), (time + 1, time), (time, time + 1):
-        if min(date, clock) >= 0 and max(date, clock) < len(sample) and is_date_and_time(sample[date], sample[clock]):
+        if {date, clock} <= free and is_date_and_time(sample[date], sample[clock]):
             return header._replace(roles=header.roles._replace(time=clock), date=date)
     return header
 

@@ -98,7 +98,8 @@ class Stamps:
         """The seconds since the first stamp, from what `read` gave for all rows."""
         times = provisional.copy()
         known = np.isfinite(times)
-        times[known] = self._by_calendar(times[known]) if self.dates else self._past_midnight(times[known])
+        if known.any():
+            times[known] = self._by_calendar(times[known]) if self.dates else self._past_midnight(times[known])
         return times
 
     def _with_clock(self, cell: str, clock: re.Match[str]) -> int:

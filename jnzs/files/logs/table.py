@@ -17,6 +17,7 @@ from jnzs.files.logs.clock import Clock
 from jnzs.files.logs.columns import place
 from jnzs.files.logs.header import COMMENT, Header, contradicts, is_text, split
 from jnzs.files.logs.options import Options, option
+from jnzs.files.logs.regular import parse, with_decimal_points, without_words
 from jnzs.files.logs.stamps import joined
 
 BLOCK = 2**18  # Characters. A block stays in the processor's cache, and one odd row slows only its own block.
@@ -25,7 +26,6 @@ _LAYOUT_ROWS = 100  # That show how far the numbers of a row reach.
 _FULL_SHARE = 0.1  # If fewer rows than this fill the last columns, those hold remarks such as the sample time.
 _MARK_CELLS = 20  # That show a column's decimal mark.
 _MAX_WORDS = 8  # Spellings such as NA or TRUE that the fast parser replaces, each in a pass over the block.
-_POINT = "\1"  # Stands for a point that must not pass for the decimal mark.
 
 
 class Row(NamedTuple):
@@ -79,11 +79,7 @@ class Table:
         marks = {self.options.decimal} if self.options.decimal else set().union(*self.marks)
         if len(marks) > 1 or (self.header.separator == "," and marks == {","}):
             return None
-        if marks != {"."}:
-            text = text.replace(".", _POINT)
-        if marks == {","}:
-            text = text.replace(",", ".")
-        lines = text.split("\n")
+        lines = with_decimal_points(text, marks).split("\n")
         count = len(lines)
         rows = self.row + 1 + np.arange(count)
         if "" in lines:
@@ -93,51 +89,11 @@ class Table:
             return None
         if any(sign in text for sign in ("#", "%", "//")) and any(map(COMMENT.match, lines)):
             return None
-        values = self._parse(self._without_words(lines))
+        values = parse(without_words(lines, self.header.separator, self.words), self.header, self.width, self.clock)
         if values is None or len(values) != len(rows):
             return None
         self.row += count
         return Block(rows=rows, values=values)
-
-    def _without_words(self, lines: list[str]) -> list[str]:
-        if not self.words:
-            return lines
-        separator = self.header.separator
-        line_end = f"{separator}\n{separator}"  # Puts every cell between two separators.
-        text = separator + line_end.join(lines) + separator
-        for word, number in self.words.items():
-            for _ in range(2):  # Neighbours share a separator, so one pass finds every other one.
-                text = text.replace(separator + word + separator, separator + number + separator)
-        return text[1:-1].split(line_end)
-
-    def _parse(self, lines: list[str]) -> np.ndarray | None:
-        # A field for every column, where `usecols` would let a row with a cell too many shift its numbers unseen.
-        kinds = dict.fromkeys(range(self.width), "U3") | dict.fromkeys(self.needed, "f8")
-        time_cells = self._time_cells()
-        kinds |= dict.fromkeys(time_cells, "O")
-        try:
-            table = np.loadtxt(
-                lines,
-                np.dtype([(str(k), kind) for k, kind in kinds.items()]),
-                comments=None,
-                delimiter=None if self.header.separator == " " else self.header.separator,
-                ndmin=1,
-                quotechar='"',
-            )
-            columns = [table[str(k)] for k in self.needed]
-            if self.clock and time_cells:
-                columns[0] = _times(self.clock, *(table[str(k)].tolist() for k in time_cells))
-        except ValueError:
-            return None
-        beyond_names = (table[str(k)] for k in range(len(self.header.names), self.width))
-        is_regular = all(np.isin(column, ["", "nan"]).all() for column in beyond_names)
-        return np.stack(columns, 1) if is_regular else None
-
-    def _time_cells(self) -> list[int]:
-        """The columns of the time, if NumPy's parser would refuse or round it."""
-        if not (self.clock and (self.clock.stamps or self.clock.origin)):
-            return []
-        return self.needed[:1] if self.header.date is None else [self.header.date, self.needed[0]]
 
     def _careful(self, text: str) -> Block:
         rows = [row for row in self._rows(text.split("\n")) if self._holds_sample(row)]
@@ -259,11 +215,3 @@ class Table:
                 + " A number with a comma needs quotes, or semicolons between cells."
                 * may_be_decimal
             )
-
-
-def _times(clock: Clock, *columns: list[str]) -> np.ndarray:
-    """The provisional times of a block, from its cells of time or of date and time."""
-    if not clock.stamps:
-        return np.fromiter(map(clock.since_origin, columns[0]), float)
-    restored = [[cell.replace(_POINT, ".") for cell in column] for column in columns]
-    return np.fromiter(map(clock.stamps.read, map(joined, *restored) if len(columns) > 1 else restored[0]), float)

@@ -32,7 +32,7 @@ def read_text(path: FilePath, options: Options, advance: Advance, notes: list[st
             numbers = 0
             for k, block in enumerate(table.blocks("\n".join(lines[header.row :]))):
                 numbers += block.values.size
-                position = stream.buffer.tell() if size else 0
+                position = os.lseek(stream.fileno(), 0, os.SEEK_CUR) if size else 0
                 require_room(numbers * size / position / _FORECAST_ERROR if size and k == _FORECAST_BLOCK else numbers)
                 advance(position)
                 yield block
