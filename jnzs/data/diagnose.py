@@ -1,75 +1,222 @@
-"""The rank test, and a report on how far data can be trusted."""
+"""The rank test, and a report on what was fitted to data and how far they can be trusted."""
 
 import textwrap
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Complex, Float, Int
 
-from jnzs.data.matrices import Data, Facts
-from jnzs.data.plant import identify
-from jnzs.data.sampled.symptoms import ADVICE, Symptom
+from jnzs.data.advice import DataWarning as DataWarning
+from jnzs.data.advice import log_warnings, rank_warning
+from jnzs.data.evidence import Evidence, Hold, Offsets, Values
+from jnzs.data.matrices import Data
+from jnzs.data.plant import fit_plant
+from jnzs.numerics.batching import core_rank
 from jnzs.problem.arrays import is_traced
+from jnzs.problem.model import Model
 from jnzs.problem.status import Status
 
 _LARGE_MISFIT = 0.01
+_WEAK_DIRECTION = 0.1  # misfit × condition is about the relative error of the weakest direction.
+_MOST_LISTED = 12
 
 
-class DataWarning(UserWarning):
-    """A log does not look like a linear system, or cannot support the gains."""
+class Simulation(NamedTuple):
+    """A log's longest run, beside the fitted plant's response to its inputs, at up to 1024 of its samples."""
+
+    t: Float[np.ndarray, " points"]
+    measured: Float[np.ndarray, "points n"]
+    simulated: Float[np.ndarray, "points n"]
+    held_out: Bool[np.ndarray, " points"]  # The rows that the simulated plant was not fitted to.
+    restart: float  # The time between restarts from the measured state; infinite for a stable plant.
 
 
 class Diagnosis(eqx.Module):
-    """What `diagnose` finds.
+    """What `diagnose` finds. What only a log has is None for plain data matrices.
 
     Attributes:
         rank: the number of directions of (x, u) that the data excite by more than rounding and noise.
         needed: the rank that a solve needs, n + m.
         condition: the condition number of the stacked x and u, after scaling rows and columns.
-        misfit: the part of the changes of state that no linear plant explains, from 0 to 1. Noise counts too.
+        misfit: the part of the changes of state that no linear plant explains, from 0 to 1. Noise counts too, so
+            judge a log by `fit`.
         samples: the rows of a log, or the columns of data matrices.
         skipped: the steps of a log that were left out, because rows are missing there.
+        model: the fitted plant, with a log's operating point as its drift. Zero unless the data are exciting.
     """
 
-    rank: Int[Array, "*batch"]
+    rank: Int[Values, "*batch"] = core_rank(0)
     needed: int = eqx.field(static=True)
-    condition: Float[Array, "*batch"]
-    misfit: Float[Array, "*batch"]
-    samples: Int[Array, "*batch"]
-    skipped: Int[Array, "*batch"]
-    _code: Int[Array, "*batch"]
-    _symptoms: Int[Array, "*batch 2"] | None
+    condition: Float[Values, "*batch"] = core_rank(0)
+    misfit: Float[Values, "*batch"] = core_rank(0)
+    samples: Int[Values, "*batch"] = core_rank(0)
+    skipped: Int[Values, "*batch"] = core_rank(0)
+    model: Model
+    _code: Int[Values, "*batch"] = core_rank(0)
+    _log: Evidence | None
 
     @property
-    def exciting(self) -> Bool[Array, "*batch"]:
+    def exciting(self) -> Bool[Values, "*batch"]:
         """Whether the data pass the rank test."""
         return self._code == Status.SUCCESS
 
     @property
+    def poles(self) -> Complex[np.ndarray, "*batch n"]:
+        """The eigenvalues of the fitted A, slowest first. Not under `jit`."""
+        poles = np.linalg.eigvals(np.nan_to_num(np.asarray(self.model.A, float))).astype(complex)
+        return np.take_along_axis(poles, np.argsort(-(np.abs(poles) if self.model.dt else poles.real), stable=True), -1)
+
+    @property
+    def sample_time(self) -> Float[Values, "*batch"] | None:
+        """The median step of the log's longest run."""
+        return self._log and self._log.report.sample_time
+
+    @property
+    def span(self) -> Float[Values, "*batch"] | None:
+        """The time that the log's runs cover."""
+        return self._log and self._log.report.span
+
+    @property
+    def delay(self) -> Float[Values, "*batch m"] | None:
+        """The delay of each input, in units of time."""
+        return self._log and self._log.report.delay
+
+    @property
+    def spikes(self) -> Int[Values, "*batch"] | None:
+        """The number of samples that were set aside."""
+        return self._log and self._log.report.spikes.astype(int)
+
+    @property
+    def window(self) -> Int[Values, "*batch"] | None:
+        """The steps over which the equations were averaged; zero where the fit is plain least squares."""
+        return self._log and self._log.report.window.astype(int)
+
+    @property
+    def fit(self) -> Float[Values, "*batch n"] | None:
+        """Per state, 1 − ‖measured − simulated‖ / ‖measured − mean‖. None where there is no `simulation`."""
+        return self._log and self._log.replay and self._log.replay.fit
+
+    @property
+    def held_out(self) -> bool:
+        """Whether `fit` is measured on rows that the simulated plant was not fitted to."""
+        return bool(self._log and self._log.replay and np.any(self._log.replay.held_out))
+
+    @property
+    def hold(self) -> str | None:
+        """What one log's inputs were taken to do between samples."""
+        return self._log and Hold(int(self._log.report.hold)).name.lower()
+
+    @property
+    def sensor_drift(self) -> Float[Values, "*batch n"] | None:
+        """The mean drift of each state's sensor, per unit of time. None if there is none. Not under `jit`."""
+        return self._log.report.sensor_drift if self._log and np.any(self._log.report.sensor_drift) else None
+
+    @property
+    def operating_point(self) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " m"]] | None:
+        """An equilibrium (x, u) of one log's plant: the nearest to the log's mean. None if zero was taken as one."""
+        if self._log is None or not (self._log.report.offsets or np.any(self._log.mean)):
+            return None
+        n = self.model.states
+        plant = np.hstack([self.model.A - np.eye(n) * bool(self.model.dt), *self.model.B])
+        mean = np.asarray(self._log.mean, float)
+        size = np.linalg.norm(plant, axis=0)
+        size = np.where(size > 0, size, 1)
+        point = mean - np.linalg.lstsq(plant / size, plant @ mean + np.asarray(self._log.drift))[0] / size
+        return (point[:n], point[n:]) if self.exciting else (mean[:n], mean[n:])
+
+    @property
+    def simulation(self) -> Simulation | None:
+        """Measured against simulated, for one log. None if it is not exciting, or was fitted under `jit` or `vmap`."""
+        if self._log is None or self._log.replay is None:
+            return None
+        replay = jax.tree.map(np.asarray, self._log.replay)
+        t, rows = np.unique(replay.t, return_index=True)
+        return Simulation(
+            t=t,
+            measured=replay.measured[rows],
+            simulated=replay.simulated[rows],
+            held_out=replay.held_out[rows] > 0,
+            restart=float(replay.restart) or np.inf,
+        )
+
+    @property
     def warnings(self) -> tuple[str, ...]:
         """Each doubt about the data, with a remedy; for a batch, those about any member. Not under `jit`."""
-        messages = []
-        for index in np.ndindex(self.rank.shape):
-            code, rank, misfit = (np.asarray(x)[index] for x in (self._code, self.rank, self.misfit))
-            if code == Status.NOT_FINITE:
-                messages.append(Status.NOT_FINITE.message)
-            elif code == Status.NOT_EXCITING:
-                messages.append(_rank_warning(int(rank), self.needed))
-            if self._symptoms is not None:
-                messages += _advice(*np.asarray(self._symptoms)[index])
-            elif misfit > _LARGE_MISFIT:
-                messages.append(
-                    f"No linear plant explains {misfit:.0%} of delta_x. Noise in data matrices biases the gains; "
-                    "Data.from_samples removes that bias, and tests the log for other causes."
-                )
-            elif code == Status.SUCCESS and misfit * np.asarray(self.condition)[index] > 0.1:
-                messages.append(
-                    "The weakest direction of the data is not much larger than their noise, so the gains may be far "
-                    "off. Give every input its own exciting signal, on top of any feedback, or make it larger."
-                )
+        messages = [message for index in np.ndindex(self.rank.shape) for message in self._warnings_at(index)]
         return tuple(dict.fromkeys(messages))
+
+    def _warnings_at(self, index: tuple[int, ...]) -> list[str]:
+        def pick(values: Values) -> float:
+            return np.broadcast_to(values, self.rank.shape)[index].item()
+
+        code, rank = pick(self._code), int(pick(self.rank))
+        broken = [Status.NOT_FINITE.message] if code == Status.NOT_FINITE else []
+        if self._log is not None:
+            report = self._log.report
+            found = int(pick(report.symptoms)), pick(report.jump_time), int(pick(report.jump_run))
+            return log_warnings(*found, self.needed if broken else rank, self.needed) or broken
+        messages = broken or ([rank_warning(rank, self.needed)] if code == Status.NOT_EXCITING else [])
+        if (misfit := pick(self.misfit)) > _LARGE_MISFIT:
+            messages.append(
+                f"No linear plant explains {misfit:.0%} of delta_x. Noise in data matrices biases the gains; "
+                "Data.from_samples removes that bias, and tests the log for other causes."
+            )
+        elif code == Status.SUCCESS and misfit * pick(self.condition) > _WEAK_DIRECTION:
+            messages.append(
+                "The weakest direction of the data is not much larger than their noise, so the gains may be far "
+                "off. Give every input its own exciting signal, on top of any feedback, or make it larger."
+            )
+        return messages
+
+    def summary(self, names: Sequence[str] | None = None) -> list[str]:
+        """A few lines on one data set, without the warnings. `names` are those of the states."""
+        skipped = f" ({self.skipped} steps skipped)" if self.skipped else ""
+        rank = f"rank {self.rank} of {self.needed}, condition {self.condition:.1e}"
+        if self._log is None:
+            return [f"{self.samples} samples: {rank}, misfit {self.misfit:.1e}"]
+        names = names or [f"x{k + 1}" for k in range(self.model.states)]
+        lines = [f"{self.samples} samples{skipped}, {self.sample_time:.4g} apart, spanning {self.span:.4g}: {rank}"]
+        lines += self._fitted_lines(self._log)
+        if self.exciting:
+            poles = [f"{p.real:.4g}" + (f" ± {p.imag:.4g}j" if p.imag else "") for p in self.poles if p.imag >= 0]
+            lines.append(f"Poles of the fitted plant: {_listed(poles)}")
+        if self.fit is not None and (simulation := self.simulation):
+            rows = "held-out rows" if self.held_out else "the fitted rows"
+            restarts = f", restarted every {simulation.restart:.3g}" if simulation.restart < np.inf else ""
+            fits = [f"{name} {fit:.1%}" for name, fit in zip(names, self.fit, strict=True)]
+            lines.append(f"Simulation fit on {rows}{restarts}: {_listed(fits)}")
+        return lines
+
+    def _fitted_lines(self, log: Evidence) -> list[str]:
+        lines = [] if self.hold == "held" else [f"Inputs between samples: {self.hold}"]
+        if self.operating_point is not None:
+            x, u = map(_numbers, self.operating_point)
+            lines.append(
+                f"Operating point, {'given' if log.report.offsets == Offsets.NONE else 'fitted'}: x = {x}, u = {u}"
+            )
+        if self.sensor_drift is not None:
+            lines.append(f"Sensor drift, taken out: {_numbers(self.sensor_drift)} per unit of time")
+        if np.any(delay := log.report.delay):
+            times = f"{delay[0]:.4g}" if np.ptp(delay) == 0 else _numbers(delay)
+            lines.append(f"Input delay, taken out: {times}. The gains are those of the plant without it.")
+        if self.spikes:
+            lines.append(f"Spikes, set aside: {self.spikes} of the samples")
+        return lines
+
+    def as_dict(self) -> dict[str, object]:
+        """One data set's report as numbers, lists and text, ready for JSON. It leaves out the `simulation`."""
+        names = (
+            "samples skipped rank needed condition misfit sample_time span hold sensor_drift delay spikes fit held_out"
+        )
+        record = {name: getattr(self, name) for name in names.split()}
+        record["operating_point"] = self.operating_point and dict(zip("xu", self.operating_point, strict=True))
+        model = {"A": self.model.A, "B": list(self.model.B), "drift": self.model.drift, "dt": self.model.dt}
+        record["model"] = model if self.exciting else None
+        record["poles"] = np.column_stack([self.poles.real, self.poles.imag]) if self.exciting else None
+        return jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), record)
 
     def __repr__(self) -> str:
         if is_traced(self) or not isinstance(self.rank, jax.Array | np.ndarray | np.generic):
@@ -77,53 +224,37 @@ class Diagnosis(eqx.Module):
         if self.rank.ndim:
             head = f"Diagnoses of {self.rank.size} data sets: {np.sum(self.exciting)} have rank {self.needed}"
         else:
-            skipped = f" ({self.skipped} steps skipped)" if self.skipped else ""
-            head = (
-                f"Diagnosis of {self.samples} samples{skipped}: rank {self.rank} of {self.needed}, "
-                f"condition {self.condition:.1e}, misfit {self.misfit:.1e}"
-            )
+            head = "Diagnosis of " + "\n".join(self.summary())
         return "\n".join([head, *(textwrap.fill(f"Warning: {message}", 100) for message in self.warnings)])
 
 
 def diagnose(data: Data) -> Diagnosis:
-    """Test rank [x; u] = n + m, and report the conditioning, the misfit and any warnings.
+    """Test rank [x; u] = n + m, and report the fitted plant, how well it fits, and any warnings.
 
     The numbers work under `jit` and `vmap`, and on batches.
     """
     if not isinstance(data, Data):
         raise TypeError(f"diagnose takes a jnzs.Data, not {type(data).__name__}. Build one with Data.from_samples.")
-    return _diagnose(data)
-
-
-@jax.jit
-def _diagnose(data: Data) -> Diagnosis:
-    fit, shape = identify(data), data.batch_shape
-    head = fit.rank, data.states + sum(data.inputs)
-    if data.evidence is None:
-        columns = jnp.full(shape, data.x.shape[-1], jnp.int32)
-        return Diagnosis(*head, fit.condition, fit.misfit, columns, 0 * columns, fit.code, None)
-    facts = Facts(*jnp.unstack(jnp.broadcast_to(data.evidence.facts[..., 0, :], (*shape, len(Facts._fields))), axis=-1))
-    samples, skipped, *found = (
-        jnp.asarray(x, jnp.int32) for x in (facts.samples, facts.skipped, facts.symptoms, facts.glitch)
+    fitted = fit_plant(data, with_drift=True)
+    log = data.evidence
+    shape = data.batch_shape
+    return Diagnosis(
+        rank=fitted.rank,
+        needed=data.states + sum(data.inputs),
+        condition=log.condition if log else fitted.condition,
+        misfit=log.report.misfit if log else fitted.misfit,
+        samples=log.report.samples.astype(np.int32) if log else np.full(shape, data.x.shape[-1], np.int32),
+        skipped=log.report.skipped.astype(np.int32) if log else np.zeros(shape, np.int32),
+        model=fitted.model,
+        _code=fitted.code,
+        _log=log,
     )
-    return Diagnosis(*head, facts.condition, facts.misfit, samples, skipped, fit.code, jnp.stack(found, -1))
 
 
-def log_warnings(data: Data) -> list[str]:
-    """The warnings about a single log, without compiling anything."""
-    assert data.evidence is not None
-    facts = Facts(*np.asarray(data.evidence.facts)[0])
-    supported = np.any(np.vstack([data.x, *data.u]), axis=0)
-    rank = [] if supported.all() else [_rank_warning(int(supported.sum()), supported.size)]
-    return rank + _advice(int(facts.symptoms), int(facts.glitch))
+def _listed(entries: list[str]) -> str:
+    more = len(entries) - _MOST_LISTED
+    return ", ".join(entries[:_MOST_LISTED]) + (f" and {more} more" if more > 0 else "")
 
 
-def _advice(found: int, row: int) -> list[str]:
-    return [ADVICE[symptom].format(row=row) for symptom in Symptom(int(found))]
-
-
-def _rank_warning(rank: int, needed: int) -> str:
-    return (
-        f"The data cannot support the gains: beyond rounding and noise they have rank {rank}, and need {needed}. "
-        "Give every input its own exciting signal, on top of any feedback; make it larger, or record for longer."
-    )
+def _numbers(values: Float[Values, " count"]) -> str:
+    return f"[{_listed([f'{value:.4g}' for value in values])}]"

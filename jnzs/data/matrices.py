@@ -1,36 +1,31 @@
 """Measured data in place of a model."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Literal
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from jnzs.problem.arrays import as_matrix, as_sample_time, matrix_batch_shape, named, per_player, require_shape
+from jnzs.data.evidence import Evidence, Values
+from jnzs.problem.arrays import (
+    Numeric,
+    PerPlayer,
+    as_matrix,
+    as_sample_time,
+    is_traced,
+    matrix_batch_shape,
+    named,
+    per_player,
+    require_shape,
+)
 
+if TYPE_CHECKING:
+    from jnzs.data.sampled.samples import Matrices
 
-class Facts(NamedTuple):
-    """What was learnt about a log while it was compressed."""
-
-    samples: Any
-    skipped: Any
-    misfit: Any
-    step: Any  # The length of the steps that `Evidence.change` belongs to; zero if it equals delta_x.
-    symptoms: Any
-    glitch: Any
-    condition: Any = 0.0
-
-
-class Evidence(eqx.Module):
-    """What a log's `Data` remember of it. All are matrices, so that they batch like the rest.
-
-    With both stacks cut into square blocks, Cov(change[i, a], change[j, b]) = Σ_t left_t[a, b] right_t[i, j].
-    """
-
-    change: Float[Array, "*batch n intervals"]  # delta_x as measured, before the correction of the trapezoid rule.
-    left: Float[Array, "*batch terms*intervals intervals"]
-    right: Float[Array, "*batch terms*n n"]
-    facts: Float[Array, "*batch 1 facts"]
+_SAME_SAMPLE_TIME = 1e-3
 
 
 class Data(eqx.Module):
@@ -55,7 +50,14 @@ class Data(eqx.Module):
     evidence: Evidence | None = eqx.field(repr=False)
 
     def __init__(
-        self, delta_x: Any, x: Any, u: Any, y: Any = None, dt: float | None = None, *, evidence: Evidence | None = None
+        self,
+        delta_x: Numeric,
+        x: Numeric,
+        u: PerPlayer,
+        y: PerPlayer = None,
+        dt: float | None = None,
+        *,
+        evidence: Evidence | None = None,
     ) -> None:
         self.evidence = evidence
         self.delta_x = as_matrix("delta_x", delta_x, "row")
@@ -71,25 +73,59 @@ class Data(eqx.Module):
         matrix_batch_shape(self._matrices())
 
     @staticmethod
-    def from_samples(t: Any, x: Any, u: Any, y: Any = None, *, hold: str = "auto", discrete: bool = False) -> "Data":
-        """Data from a sampled log, with n + m columns that sensor noise on the states does not bias.
+    def from_samples(
+        t: Numeric,
+        x: Numeric,
+        u: PerPlayer,
+        y: PerPlayer = None,
+        *,
+        hold: str = "auto",
+        discrete: bool | float = False,
+        operating_point: Numeric = "auto",
+        sensor_drift: Numeric = "auto",
+        delay: Numeric = "auto",
+        spikes: Numeric = "auto",
+        window: int | Literal["auto"] = "auto",
+        progress: bool | None = None,
+    ) -> "Data":
+        """Fit $\\dot x = Ax + \\sum_i B_i u_i(t - \\tau) + c$ to a sampled log, without bias from sensor noise.
+
+        The result has n + m columns. A log that does not look linear, or that cannot support gains, draws a warning;
+        `jnzs.diagnose` reports what was fitted, and how well.
 
         Args:
-            t: the increasing sample times. They may be uneven, and samples may be missing.
+            t: the increasing sample times. They may be uneven, and samples may be missing. For several runs, pass a
+                list with one entry per run as each of `t`, `x`, `u` and `y`.
             x: the states, a row per sample.
             u: per player, its inputs, a row per sample. They may come from a stabilising controller.
             y: per player, its outputs, a row per sample; needed for observers only.
             hold: what the inputs do between samples. "held" keeps each row's value until the next row, "linear"
-                joins the rows by lines, and "smooth" by a spline. "auto" takes them as held unless the log shows
+                joins the rows by lines, and "smooth" by a polynomial. "auto" takes them as held unless the log shows
                 otherwise.
-            discrete: whether to describe the plant in discrete time, with the sample time of `t`.
+            discrete: whether to describe the plant in discrete time, with the sample time of `t`; or that time itself.
+            operating_point: "auto" fits one per run where the log can support it. True insists on that, and "shared"
+                fits one for all runs. `(x, u)` gives a known equilibrium, and False takes zero as one.
+            sensor_drift: "auto" fits a slow drift of the sensors where the log shows one, and True always does.
+                Numbers give each sensor's known rate per unit of time, and False turns it off.
+            delay: "auto" fits the delay τ of the inputs where the log shows one. A time, or one per input, fixes it,
+                and False turns it off. The data describe the plant without the delay.
+            spikes: "auto" sets aside samples that are far off. A list gives their times, and False keeps every sample.
+            window: the steps over which equations are averaged. "auto" takes the number that gives the least variance.
+            progress: whether to show a progress bar. By default, for a long log in a terminal or a notebook.
 
-        For several runs, pass a list with one entry per run as each of `t`, `x`, `u` and `y`. A log that does not look
-        linear, or that cannot support gains, draws a warning; `jnzs.diagnose` gives the full report.
+        Works under `jit`, `vmap` and `grad`. Under the first two the values are unknown, so "auto" means held inputs,
+        an operating point, no drift, delay or spikes, and a window that suits the log's length.
         """
-        from jnzs.data.sampled.samples import from_samples  # That module builds on this one.
+        # Imported here, so that a solve from data matrices does not wait for the code for logs.
+        from jnzs.data.sampled.options import as_options
+        from jnzs.data.sampled.runs import as_runs
+        from jnzs.data.sampled.samples import matrices_of, warn_about
 
-        return from_samples(t, x, u, y, hold, discrete)
+        runs = as_runs(t, x, u, y)
+        options = as_options(runs, hold, discrete, operating_point, sensor_drift, delay, spikes, window)
+        matrices = matrices_of(runs, options, progress)
+        warn_about(matrices)
+        return _from_log(matrices, runs[0].channels, options.dt)
 
     @staticmethod
     def pool(parts: Iterable["Data"]) -> "Data":
@@ -97,22 +133,24 @@ class Data(eqx.Module):
 
         Logs are weighted by their noise. Plain data matrices are put side by side.
         """
-        from jnzs.data.sampled.samples import pool
-
-        return pool(parts)
+        parts = [parts] if isinstance(parts, Data) else list(parts)
+        _check_parts(parts)
+        if len(parts) == 1:
+            return parts[0]
+        return _side_by_side(parts) if any(part.evidence is None for part in parts) else _pool_logs(parts)
 
     def _matrices(self) -> dict[str, Array]:
         return named("delta_x", self.delta_x) | named("x", self.x) | named("u", self.u) | named("y", self.y)
 
     @property
-    def drift(self) -> Float[Array, "*batch n"] | None:
+    def drift(self) -> Float[Values, "*batch n"] | None:
         """The constant c in dx/dt = A x + Σ B[i] u_i + c that a log's operating point amounts to, or None."""
-        return None
+        return None if self.evidence is None else self.evidence.drift
 
     @property
-    def delay(self) -> float:
+    def delay(self) -> Float[Values, "*batch"]:
         """The longest input delay that was taken out of a log, in units of time."""
-        return 0.0
+        return np.zeros(()) if self.evidence is None else self.evidence.report.delay.max(-1)
 
     @property
     def states(self) -> int:
@@ -130,3 +168,58 @@ class Data(eqx.Module):
     @property
     def batch_shape(self) -> tuple[int, ...]:
         return matrix_batch_shape(self._matrices())
+
+
+def _channels(data: Data) -> tuple[int, tuple[int, ...], tuple[int, ...]]:
+    return data.states, data.inputs, tuple(y.shape[-2] for y in data.y or ())
+
+
+def _from_log(matrices: "Matrices", channels: tuple[int, tuple[int, ...], tuple[int, ...]], dt: float | None) -> Data:
+    def split(rows: Float[Values, "equations columns"], sizes: tuple[int, ...]) -> list[Values]:
+        return [rows.T[end - size : end] for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
+
+    states, inputs, outputs = channels
+    x, *u = split(matrices.z, (states, *inputs))
+    return Data(matrices.delta_x.T, x, u, split(matrices.y, outputs) or None, dt, evidence=matrices.evidence)
+
+
+def _check_parts(parts: list[Data]) -> None:
+    if not parts or not all(isinstance(part, Data) for part in parts):
+        raise TypeError("Data.pool takes a list of at least one jnzs.Data.")
+    first = parts[0]
+    for k, part in enumerate(parts):
+        if _channels(part) != _channels(first):
+            raise ValueError(
+                f"Part {k} has (states, inputs, outputs) = {_channels(part)}, but part 0 has {_channels(first)}."
+            )
+        if not np.isclose(part.dt or 0, first.dt or 0, rtol=_SAME_SAMPLE_TIME, atol=0):
+            raise ValueError(f"Part {k} has dt = {part.dt}, but part 0 has dt = {first.dt}.")
+
+
+def _side_by_side(parts: list[Data]) -> Data:
+    shape = np.broadcast_shapes(*(part.batch_shape for part in parts))
+
+    def join(*matrices: Float[Array, "*batch rows intervals"]) -> Float[Array, "*batch rows all_intervals"]:
+        return jnp.concatenate([jnp.broadcast_to(matrix, shape + matrix.shape[-2:]) for matrix in matrices], -1)
+
+    delta_x, x, u, y = jax.tree.map(join, *((part.delta_x, part.x, part.u, part.y) for part in parts))
+    return Data(delta_x, x, u, y, parts[0].dt)
+
+
+def _pool_logs(parts: list[Data]) -> Data:
+    from jnzs.data.sampled.samples import Matrices, pooled
+
+    if any(part.batch_shape for part in parts):
+        raise ValueError("Data.pool does not take batches of logs. Pool each plant's logs first, or use jax.vmap.")
+    xp = jnp if is_traced(parts) else np
+    logs = [
+        Matrices(
+            z=xp.concatenate([part.x, *part.u]).T,
+            delta_x=xp.asarray(part.delta_x).T,
+            y=xp.concatenate([xp.asarray(part.x)[:0], *(part.y or ())]).T,
+            evidence=part.evidence,
+        )
+        for part in parts
+        if part.evidence is not None
+    ]
+    return _from_log(pooled(logs), _channels(parts[0]), parts[0].dt)

@@ -1,28 +1,33 @@
 """Standard errors of gains that were found from noisy data."""
 
+import functools
 import textwrap
+from typing import overload
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jnzs.data.diagnose import Diagnosis, diagnose
-from jnzs.data.matrices import Data, Evidence, Facts
-from jnzs.data.plant import column_weights, identify
-from jnzs.laned.inverse import inverse
-from jnzs.laned.lapack import singly
-from jnzs.laned.layout import SINGLE
-from jnzs.laned.stacked import as_gains, check_problem, split_gains
+from jnzs.data.matrices import Data
+from jnzs.data.outputs.plant import IdentifiedPlant
+from jnzs.game.arguments import as_gains, check_problem
+from jnzs.game.stacked import Gains, split_gains
 from jnzs.nash.solve import solve
+from jnzs.numerics.matrices import Flag, norm
+from jnzs.numerics.precision import full_precision
+from jnzs.output_feedback.errors import ResponseErrors, response_errors
 from jnzs.problem.arrays import is_traced
 from jnzs.problem.costs import Costs
 from jnzs.problem.model import Model
 from jnzs.problem.solution import Solution
+from jnzs.uncertainty.covariance import Slopes, variances
 
 _VAGUE = 0.1  # Beyond this relative error, the gains are no longer linear in the noise.
-mm = SINGLE.mm
+_SAME_GAINS = 1e-3
+_BLOCK_ENTRIES = 2**17  # The entries of the value matrices that are worked on at once. This bounds the memory.
 
 
 class GainErrors(eqx.Module):
@@ -70,17 +75,27 @@ class GainErrors(eqx.Module):
         return "\n".join(lines + [textwrap.fill(f"Warning: {message}", 100) for message in self.warnings])
 
 
-def gain_errors(data: Data, costs: Costs, solution: Solution | None = None) -> GainErrors:
-    """Var K = J Cov[A, B] J', where J is the implicit derivative of the gains with respect to the plant.
+@overload
+def gain_errors(data: Data, costs: Costs, solution: Solution | None = None) -> GainErrors: ...
+@overload
+def gain_errors(data: IdentifiedPlant, costs: Costs, solution: Solution | None = None) -> ResponseErrors: ...
+def gain_errors(
+    data: Data | IdentifiedPlant, costs: Costs, solution: Solution | None = None
+) -> GainErrors | ResponseErrors:
+    r"""$\operatorname{Var} K = J \operatorname{Cov}[A, B] J'$, where J is the implicit derivative of the gains.
 
     Args:
-        data: noisy data. For a log, the covariance is that of `Data.from_samples`. For plain data matrices it
-            takes the columns' errors as independent, and leaves out the bias that noise in x causes.
+        data: noisy data. For a log, the covariance is that of `Data.from_samples`, and allows for the operating
+            point, drift and delay that it fitted. For plain data matrices it takes the columns' errors as
+            independent, and leaves out the bias that noise in x causes. A plant from `identify` has no fixed
+            basis, so it gets the errors of `response_errors`.
         costs: the players' `Costs`.
         solution: the equilibrium in question; by default `solve(data, costs)`.
 
-    Works under `jit` and `vmap`.
+    Works under `jit`, `vmap` and `grad`.
     """
+    if isinstance(data, IdentifiedPlant):
+        return response_errors(data, costs, solution)
     if not isinstance(data, Data):
         raise TypeError(f"gain_errors takes a jnzs.Data, not {type(data).__name__}: only data have noise.")
     if shape := check_problem(data, costs):
@@ -89,69 +104,61 @@ def gain_errors(data: Data, costs: Costs, solution: Solution | None = None) -> G
         solution = solve(data, costs)
     if not isinstance(solution, Solution):
         raise TypeError(f"solution must be what jnzs.solve returns, not {type(solution).__name__}.")
-    gains, fit = as_gains("solution.K", solution.K, data), identify(data)
-    plant = Model(fit.model.A, fit.model.B, dt=data.dt)
-    slopes, solved = _slopes(plant, costs, gains)
-    return _propagate(data, plant, gains, slopes, solved & solution.success & (fit.code == 0))
+    gains = jnp.concatenate(as_gains("solution.K", solution.K, data))
+    diagnosis = diagnose(data)
+    plant = Model(diagnosis.model.A, diagnosis.model.B, dt=data.dt)
 
+    def block_variances(entries: Int[Array, " entries"]) -> tuple[Float[Array, " entries"], Flag]:
+        slopes, solved = _slopes(plant, costs, gains, entries)
+        return variances(data, slopes), solved
 
-@jax.jit
-def _slopes(model: Model, costs: Costs, gains: tuple[Array, ...]) -> tuple[Array, Array]:
-    """∂K/∂[A, B], and whether these gains solve the game. Compiled apart, to serve data of any size."""
-
-    def equilibrium(model: Model) -> tuple[Array, Solution]:
-        found = solve(model, costs, K0=gains, throw=False)
-        return jnp.concatenate(found.K).ravel(), found
-
-    slopes, found = jax.jacrev(equilibrium, has_aux=True)(model)
-    stacked = jnp.concatenate(gains)
-    same = jnp.linalg.norm(jnp.concatenate(found.K) - stacked) <= 1e-3 * jnp.linalg.norm(stacked)
-    return jnp.concatenate([slopes.A, *slopes.B], -1), found.success & same
-
-
-@jax.jit
-def _propagate(data: Data, model: Model, gains: tuple[Array, ...], slopes: Array, solved: Array) -> GainErrors:
-    n, evidence, plant = data.states, data.evidence, jnp.concatenate([model.A, *model.B], 1)
-    z = jnp.concatenate([data.x, *data.u]).astype(plant.dtype)
-    weights = column_weights(SINGLE, z) if evidence is None else jnp.ones_like(z[:1])
-    basis, influence = singly(_factorise, z * weights)
-    spare = evidence is not None or z.shape[1] > len(z)
-
-    if evidence is None:
-        drift = plant if data.dt is None else plant - jnp.eye(n, len(z), dtype=plant.dtype)
-        # A column pulls the fit towards itself, which shrinks its own residual.
-        residual = (data.delta_x - mm(drift, z)) * weights / jnp.sqrt(jnp.maximum(1 - (basis**2).sum(1), 1e-6))
-        variance = (jnp.einsum("gik,ij,kj->gj", slopes, residual, influence) ** 2).sum(1)
+    blocks = -(-gains.size * data.players * data.states**2 // _BLOCK_ENTRIES)
+    if blocks == 1:
+        variance, solved = block_variances(np.arange(gains.size))
     else:
-        variance = _log_variance(evidence, slopes, influence)
-
-    errors = jnp.where(solved & spare & jnp.isfinite(variance), jnp.sqrt(variance), jnp.inf).reshape(-1, n)
-    K = split_gains(errors, data.inputs)
-    sizes = jnp.array([[jnp.linalg.norm(x) for x in pair] for pair in zip(K, gains, strict=True)])
-    relative = jnp.where(sizes[:, 0] > 0, sizes[:, 0] / sizes[:, 1], 0).max()
-    return GainErrors(K, relative, diagnose(data), solved)
-
-
-def _factorise(z: Array) -> tuple[Array, Array]:
-    """An orthonormal basis of the rows of z, as columns, and (zz')⁻¹z, which is zero if z has too few columns."""
-    basis, triangle = jnp.linalg.qr(z.T)
-    return basis, jax.scipy.linalg.solve_triangular(triangle, basis.T) if z.shape[1] >= len(z) else jnp.zeros_like(z)
+        width = -(-gains.size // blocks)
+        entries = np.resize(np.arange(gains.size), (-(-gains.size // width), width))
+        variance, solved = jax.lax.map(block_variances, entries)
+    spare = data.evidence is not None or data.x.shape[1] > diagnosis.needed  # Otherwise no noise shows.
+    K, relative, solved = _standard_errors(
+        variance, gains, (solved, solution.success, diagnosis._code == 0), data.inputs, spare
+    )
+    return GainErrors(K=K, relative=relative, diagnosis=diagnosis, _solved=solved)
 
 
-def _log_variance(evidence: Evidence, slopes: Array, influence: Array) -> Array:
-    n, size = evidence.change.shape
-    step = Facts(*evidence.facts[0]).step
-    pull = jax.vjp(lambda fit: _lift(fit, step), mm(evidence.change, influence.T).astype(slopes.dtype))[1]
-    slopes = mm(jax.vmap(pull)(slopes)[0], influence)
-    left, right = evidence.left.reshape(-1, size, size), evidence.right.reshape(-1, n, n)
-    terms = jnp.einsum("gia,tab,tij,gjb->tg", slopes, left, right, slopes)
-    # Neighbouring windows' terms are negative, and sampling error must not let them cancel a window's own.
-    return jnp.maximum(terms.sum(0), 0.01 * jnp.abs(terms).max(0))
+@jax.jit
+@full_precision
+def _slopes(model: Model, costs: Costs, gains: Gains, entries: Int[Array, " entries"]) -> tuple[Slopes, Flag]:
+    """∂K/∂[A, B] for some entries of K, and whether these gains solve the game. It serves data of any size."""
+
+    def equilibrium(model: Model) -> tuple[Gains, Flag]:
+        found = solve(model, costs, K0=split_gains(gains, model.inputs), throw=False)
+        return jnp.concatenate(found.K), found.success
+
+    K, pull_back, success = jax.vjp(equilibrium, model, has_aux=True)
+    (slopes,) = jax.vmap(pull_back)(jax.nn.one_hot(entries, K.size, dtype=K.dtype).reshape(-1, *K.shape))
+    return jnp.concatenate([slopes.A, *slopes.B], -1), success & (norm(K - gains) <= _SAME_GAINS * norm(gains))
 
 
-def _lift(fit: Array, step: Array) -> Array:
-    """`jnzs.data.quadrature.lift` in a form that JAX differentiates: artanh(X) / X = ∫₀¹ (I − s²X²)⁻¹ ds."""
-    half = fit[:, : len(fit)] * step.astype(fit.dtype) / 2
-    nodes, weights = (x[16:, None, None].astype(fit.dtype) for x in np.polynomial.legendre.leggauss(32))
-    resolvents = jax.vmap(lambda x: inverse(SINGLE, x))(jnp.eye(len(fit), dtype=fit.dtype) - nodes**2 * mm(half, half))
-    return mm((weights * resolvents).sum(0), fit)
+@functools.partial(jax.jit, static_argnums=(3, 4))
+@full_precision
+def _standard_errors(
+    variance: Float[Array, "*blocks entries"],
+    gains: Gains,
+    checks: tuple[Bool[Array, "..."], ...],
+    inputs: tuple[int, ...],
+    spare: bool,
+) -> tuple[tuple[Float[Array, "m_i n"], ...], Float[Array, ""], Flag]:
+    """Each player's errors, the largest relative to its gain, and whether all the checks hold."""
+    solved = jnp.stack([check.all() for check in checks]).all()
+    variance = variance.ravel()[: gains.size].reshape(gains.shape)
+    variance = jnp.where(solved & spare & jnp.isfinite(variance), variance, jnp.inf)
+    totals = jnp.stack([part.sum() for part in split_gains(variance, inputs)])
+    sizes = jnp.stack([jnp.sum(gain**2) for gain in split_gains(gains, inputs)])
+    relative = _root(totals / jnp.where(totals > 0, sizes, 1)).max()
+    return split_gains(_root(variance), inputs), relative, solved
+
+
+def _root(squares: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The square root, with a derivative of zero at zero."""
+    return jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)

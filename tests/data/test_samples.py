@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.signal
@@ -108,21 +109,29 @@ def test_pooling_plain_matrices_puts_them_side_by_side():
 def test_a_long_log_is_taken_in_pieces(rng, monkeypatch):
     log = record(STABLE, rng, 3000, noise=0.01)
     whole = jnzs.diagnose(Data.from_samples(*log))
-    monkeypatch.setattr("jnzs.data.sampled.estimate._PIECE", 1000)
+    monkeypatch.setattr("jnzs.data.sampled.samples._PIECE", 1000)
     data = Data.from_samples(*log)
     assert plant_error(data, STABLE) < 0.02 and jnzs.diagnose(data).samples == whole.samples
 
 
-def test_logs_under_jit_and_vmap(rng):
-    logs = [record(STABLE, rng, 500, noise=0.01) for _ in range(2)]
-    batch = jax.jit(jax.vmap(Data.from_samples))(*jax.tree.map(lambda *leaves: np.stack(leaves), *logs))
-    solutions = jnzs.solve_batch(batch, STABLE.costs)
-    for k, log in enumerate(logs):
-        A, *B = np.hsplit(fitted(Data.from_samples(*log)), [4, 5])
-        assert error(solutions[k].K, STABLE.but(A=A, B=B).nash()[0]) < 1e-8
-    t, x, u = logs[0]
-    with pytest.raises(TypeError, match="Differentiate the Data"):
-        jax.grad(lambda x: Data.from_samples(t, x, u).x.sum())(x)
+def test_the_traced_fit_and_its_derivative_match_the_eager_one(rng):
+    logs = [record(UNSTABLE, rng, 600, noise=0.01, K=CONTROLLER) for _ in range(2)]
+    t, x, u = logs[0][0], *jax.tree.map(lambda *leaves: np.stack(leaves), *(log[1:] for log in logs))
+    options = {"hold": "held", "window": 4, "delay": 0, "sensor_drift": False, "spikes": [t[99]]}
+
+    def plant(t, x, u):
+        model = jnzs.diagnose(Data.from_samples(t, x, u, **options)).model
+        return jnp.column_stack([model.A, *model.B, model.drift])
+
+    direction = rng.standard_normal(x[0].shape)
+    traced = jax.jit(jax.vmap(lambda x, u: jax.jvp(lambda x: plant(t, x, u), (x,), (direction,)))).trace(x, u)
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert "callback" not in text and "lapack" not in text
+    plants, slopes = traced.lower().compile()(x, u)
+    for k, (_, x, u) in enumerate(logs):
+        assert error([plants[k]], [plant(t, x, u)]) < 1e-9
+        step = 1e-7 * direction
+        assert error([slopes[k]], [(plant(t, x + step, u) - plant(t, x - step, u)) / 2e-7]) < 1e-5
 
 
 def _with(array, index, value):

@@ -6,7 +6,7 @@ import pytest
 
 import jnzs
 from jnzs import Data
-from jnzs.data.plant import identify
+from jnzs.data.plant import fit_plant
 from tests.reference import error, exact_data
 from tests.rig import CONTROLLER, STABLE, UNSTABLE, flow, plant_error, record, rows_of
 
@@ -26,7 +26,7 @@ def scores(make_data, costs, truth, count):
     found = []
     for _ in range(count):
         data = make_data()
-        solution = jnzs.solve(identify(data).model, costs)  # As solve(data), but compiled once for all sizes.
+        solution = jnzs.solve(fit_plant(data).model, costs)  # As solve(data), but compiled once for all sizes.
         found.append((np.vstack(solution.K) - np.vstack(truth)) / np.vstack(jnzs.gain_errors(data, costs, solution).K))
     return np.array(found)
 
@@ -76,7 +76,7 @@ def test_discrete_time_is_free_of_the_bias_of_least_squares(rng):
     t, x, u = record(STABLE, rng, 30000, 0.2, 1, noise=0.2)
     z, truth = np.hstack([x, *u]), flow(STABLE, 0.2)
     plain = np.linalg.lstsq(z[:-1], x[1:], rcond=None)[0].T
-    model = identify(Data.from_samples(t, x, u, discrete=True)).model
+    model = fit_plant(Data.from_samples(t, x, u, discrete=True)).model
     assert 10 * error([np.hstack([model.A, *model.B])], [truth]) < error([plain], [truth])
 
 
@@ -93,7 +93,7 @@ def test_discrete_time_is_free_of_the_bias_of_least_squares(rng):
 def test_a_log_that_is_not_linear_draws_a_warning(rng, noise, actuator, offset, message, hold):
     t, x, u = record(STABLE, rng, 3000, hold=hold, noise=noise, actuator=actuator)
     with pytest.warns(jnzs.DataWarning, match=message):
-        data = Data.from_samples(t, x + offset, u)
+        data = Data.from_samples(t, x + offset, u, operating_point=False, delay=False)
     assert message in jnzs.diagnose(data).warnings[0]
 
 
@@ -104,8 +104,8 @@ def test_a_nonlinear_sensor_a_hidden_state_and_a_glitch_draw_warnings(rng):
     with pytest.warns(jnzs.DataWarning, match="does not look like a linear system"):
         Data.from_samples(t, x[:, :3], u)
     x[777, 1] += 0.1
-    with pytest.warns(jnzs.DataWarning, match="from row 77[67]"):
-        Data.from_samples(t, x, u)
+    with pytest.warns(jnzs.DataWarning, match="from t = 15.5[24] fits"):
+        Data.from_samples(t, x, u, spikes=False)
 
 
 @pytest.mark.parametrize("noise", [0, 1e-6, 0.01])
@@ -122,7 +122,7 @@ def test_feedback_without_excitation_is_never_a_success(rng, noise, decimals, ow
         parts = [Data.from_samples(t, x.round(decimals), [v.round(decimals) for v in u]) for t, x, u in logs]
     for data in *parts, Data.pool(parts):
         assert "cannot support the gains" in jnzs.diagnose(data).warnings[0]
-        assert identify(data).code == jnzs.Status.NOT_EXCITING
+        assert fit_plant(data).code == jnzs.Status.NOT_EXCITING
 
 
 def test_vague_gains_draw_a_warning(rng):

@@ -1,1 +1,4 @@
-"""From sampled logs to data matrices."""
+"""From a sampled log to data matrices.
+
+`estimate` is a pure function of a log and a `Plan`, which JAX can trace. `choices` makes that plan from the numbers.
+"""

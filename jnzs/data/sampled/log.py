@@ -1,133 +1,166 @@
-"""A sampled log, checked. Logs are worked on in NumPy, so that a new length needs no compilation."""
+"""A log's runs end to end, and which of its steps were recorded in full."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import itertools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
-from jnzs.problem.arrays import is_traced, per_player
+from jnzs.data.sampled.backend import PerStep, Values, namespace, running_maximum
+from jnzs.data.sampled.runs import Run
 
-
-class Run(NamedTuple):
-    """One uninterrupted recording, a row per sample."""
-
-    t: Any
-    x: Any
-    u: tuple[Any, ...]
-    y: tuple[Any, ...]
+_PAUSE = 3.0  # A step this many times as long as nine in ten is a pause in the recording.
+_GAP = 1.45  # A step this many times as long as the usual one may have lost a row.
+_ON_GRID = 0.05  # The relative jitter within which a step counts as one tick of the clock.
+_CLOCK_ROUNDINGS = 4  # The error of a difference of two clock readings, in units of their last place.
 
 
 class Log(NamedTuple):
     """Runs end to end, with the players' channels side by side. Step k leads from row k to row k + 1."""
 
-    x: np.ndarray
-    u: np.ndarray
-    y: np.ndarray
-    h: np.ndarray  # The length of each step; zero from one run to the next.
+    t: Float[Values, " rows"]
+    x: Float[Values, "rows n"]
+    u: Float[Values, "rows m"]
+    y: Float[Values, "rows p"]
+    run: Int[Values, " rows"]
+    h: PerStep  # The length of each step; zero from one run to the next.
+    phase: PerStep  # The middle of each step, on a scale from −1 to 1 over its run.
+    gap: Bool[Values, " steps"]  # Whether a row may be missing inside the step.
+    usable: Bool[Values, " steps"]
+    bounds: tuple[int, ...]  # The first row of each run, and the number of rows.
 
-    def per_run(self, values: np.ndarray, summary: Callable[[np.ndarray], Any]) -> np.ndarray:
-        """For each step, the summary of the values of its run's steps; zero between runs."""
-        result = np.zeros(len(self.h))
-        for first, last in stretches(self.h > 0):
-            result[first:last] = summary(values[first:last])
-        return result
+    @property
+    def runs(self) -> list[slice]:
+        """The steps of each run."""
+        return [slice(first, last - 1) for first, last in itertools.pairwise(self.bounds)]
 
+    @property
+    def longest_run(self) -> slice:
+        return max(self.runs, key=lambda steps: steps.stop - steps.start)
 
-def stretches(mask: np.ndarray) -> np.ndarray:
-    """The (start, stop) of each unbroken stretch of True."""
-    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
-
-
-def as_runs(t: Any, x: Any, u: Any, y: Any) -> list[Run]:
-    """Check the shapes of one run, or of a list of runs if `t` is a list of vectors."""
-    if not (isinstance(t, list | tuple) and t and np.size(t[0]) > 1):
-        return [_as_run("", t, x, u, y)]
-    for name, value in {"x": x, "u": u, "y": t if y is None else y}.items():
-        if not isinstance(value, list | tuple) or len(value) != len(t):
-            raise ValueError(f"t lists {len(t)} runs, so {name} must be a list with one entry per run too.")
-    runs = [_as_run(f" of run {k}", t[k], x[k], u[k], None if y is None else y[k]) for k in range(len(t))]
-    for k, run in enumerate(runs):
-        if channels(run) != channels(runs[0]):
-            raise ValueError(
-                f"Run {k} has (states, inputs, outputs) = {channels(run)}, but run 0 has {channels(runs[0])}."
-            )
-    return runs
-
-
-def channels(run: Run) -> tuple[int, tuple[int, ...], tuple[int, ...]]:
-    return run.x.shape[1], tuple(u.shape[1] for u in run.u), tuple(y.shape[1] for y in run.y)
-
-
-def _as_run(where: str, t: Any, x: Any, u: Any, y: Any) -> Run:
-    t = _as_table(f"t{where}", t)
-    rows = len(t)
-    if t.shape[1] != 1 or rows < 2:
-        raise ValueError(f"t{where} has shape {t.shape}, but must be a vector of at least two sample times.")
-
-    def table(name: str, value: Any, least: int = rows) -> Any:
-        array = _as_table(name + where, value)
-        if not least <= len(array) <= rows:
-            hint = " Transpose it." if array.shape[1] == rows else ""
-            hint = hint or ("" if name == "x" else f" {name[0]} lists one such array per player.")
-            raise ValueError(f"{name}{where} has shape {array.shape}, but needs a row per sample: {rows}.{hint}")
-        return array
-
-    x = table("x", x)
-    # A held input's last row is never used, so it may be left out.
-    u = tuple(table(f"u[{i}]", entry, rows - 1) for i, entry in enumerate(per_player("u", u)))
-    y = () if y is None else tuple(table(f"y[{i}]", entry) for i, entry in enumerate(per_player("y", y, len(u))))
-    return Run(t[:, 0], x, u, y)
-
-
-def _as_table(name: str, value: Any) -> Any:
-    try:
-        if isinstance(value, np.ma.MaskedArray):
-            value = np.ma.filled(value.astype(float), np.nan)
-        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
-    if array.dtype.kind not in "biuf":
-        raise ValueError(f"{name} must hold real numbers only, but its entries have type {array.dtype}.")
-    if array.ndim > 2 or array.size == 0:
-        raise ValueError(f"{name} has shape {array.shape}, but needs a row per sample and a column per channel.")
-    return array.reshape(-1, 1) if array.ndim < 2 else array
-
-
-def as_log(runs: list[Run], held: bool) -> Log:
-    """Check the values, and join the runs. `held` says whether an input may lack its last row."""
-    parts = []
-    for k, run in enumerate(jax.tree.map(np.asarray, runs)):
-        where = f" of run {k}" if len(runs) > 1 else ""
-        tables = {"t": run.t[:, None], "x": run.x}
-        tables |= {f"{name}[{i}]": v for name, group in (("u", run.u), ("y", run.y)) for i, v in enumerate(group)}
-        for name, table in tables.items():
-            if not np.isfinite(table).all():
-                row, column = np.argwhere(~np.isfinite(table))[0]
-                raise ValueError(
-                    f"{name}{where} is {table[row, column]} in row {row}, column {column} (counting from 0). "
-                    "Delete that row from every array: a log may have missing samples."
-                )
-            if len(table) < len(run.t) and not held:
-                raise ValueError(f"{name}{where} lacks its last row, which only a held input may.")
-        u = np.hstack([v if len(v) == len(run.t) else np.vstack([v, v[-1:]]) for v in run.u], dtype=float)
-        y = np.hstack([np.empty((len(u), 0)), *run.y])
-        parts.append((np.asarray(run.x, float), u, y, np.append(_step_lengths(run.t, where), 0)))
-    x, u, y, h = (np.concatenate(group) if len(runs) > 1 else group[0] for group in zip(*parts, strict=True))
-    return Log(x, u, y, h[:-1])
-
-
-def _step_lengths(t: np.ndarray, where: str) -> np.ndarray:
-    if (stalls := t[1:] <= t[:-1]).any():
-        row = int(stalls.argmax()) + 1
-        raise ValueError(
-            f"Time {'stands still' if t[row] == t[row - 1] else 'runs backwards'} at row {row}{where} (counting from "
-            f"0): t goes from {t[row - 1]} to {t[row]}. Sort the rows, drop repeated ones, or pass separate runs."
+    def rows(self, first: int, last: int) -> "Log":
+        """The part from one row up to another."""
+        inside = (bound - first for bound in self.bounds if first < bound < last)
+        return Log(
+            *(values[first:last] for values in (self.t, self.x, self.u, self.y)),
+            self.run[first:last] - self.run[first],
+            *(values[first : last - 1] for values in (self.h, self.phase, self.gap, self.usable)),
+            bounds=(0, *inside, last - first),
         )
-    h = np.diff(t).astype(float)
-    # The rounding of a large clock reading, such as seconds since 1970, is not jitter in the sampling.
-    slack = 4 * float(np.spacing(np.abs(t).max())) if t.dtype.kind == "f" else 0.0
-    ticks = np.rint(h / np.quantile(h, 0.25, method="lower"))
+
+
+def as_log(runs: list[Run], dt: float | None) -> Log:
+    """Join the runs. In discrete time, `dt` is the sample time, and only steps of that length are usable."""
+    xp = namespace(runs)
+    dtype = np.float64 if xp is np else jnp.result_type(float)
+    clock = namespace([run.t for run in runs])  # Concrete times keep their precision, whatever JAX's is.
+
+    def rows(run: Run, tables: tuple[Values, ...]) -> Values:
+        whole = [table if len(table) == len(run.t) else xp.concatenate([table, table[-1:]]) for table in tables]
+        return xp.concatenate([xp.zeros((len(run.t), 0)), *whole], 1, dtype=dtype)
+
+    def end_to_end(parts: list[Values]) -> Values:
+        return parts[0] if len(parts) == 1 else namespace(parts).concatenate(parts)
+
+    def per_step(parts: list[Values]) -> Values:
+        return end_to_end([clock.pad(part, (0, 1)) for part in parts])[:-1]
+
+    steps = [step_lengths(run.t) for run in runs]
+    return Log(
+        t=end_to_end([run.t.astype(float) for run in runs]),
+        x=end_to_end([xp.asarray(run.x, dtype) for run in runs]),
+        u=end_to_end([rows(run, run.u) for run in runs]),
+        y=end_to_end([rows(run, run.y) for run in runs]),
+        run=np.repeat(np.arange(len(runs), dtype=np.int32), [len(run.t) for run in runs]),
+        h=per_step(steps),
+        phase=per_step([(2 * h.cumsum() - h) / h.sum() - 1 for h in steps]),
+        gap=per_step([h > _GAP * _usual_step(h) for h in steps]),
+        usable=per_step([_is_unbroken(h, dt) for h in steps]),
+        bounds=(0, *itertools.accumulate(len(run.t) for run in runs)),
+    )
+
+
+def step_lengths(t: Float[Values, " rows"]) -> PerStep:
+    """The differences of t. The rounding of a large clock reading, such as seconds since 1970, is not jitter."""
+    xp = namespace(t)
+    h = xp.diff(t).astype(float)
+    slack = _CLOCK_ROUNDINGS * xp.finfo(t.dtype).eps * xp.abs(t).max() if t.dtype.kind == "f" else 0.0
+    ticks = xp.rint(h / xp.quantile(h, 0.25, method="lower"))
     even = ticks * (h.sum() / ticks.sum())
-    return even if ticks.min() > 0 and np.abs(h - even).max() <= slack else h
+    rounding = xp.where((ticks.min() > 0) & (xp.abs(h - even).max() <= slack), even - h, 0)
+    return h + jax.lax.stop_gradient(rounding) if xp is jnp else np.where(rounding != 0, even, h)
+
+
+def _usual_step(h: PerStep) -> Float[Values, ""]:
+    """The step of the grid that a quarter of the samples lie on, or else the median."""
+    xp = namespace(h)
+    short, middle = xp.quantile(h, xp.asarray([0.1, 0.5]))
+    return xp.where(xp.mean(xp.abs(h / short - 1) < _ON_GRID) > 0.25, short, middle)
+
+
+def _is_unbroken(h: PerStep, dt: float | None) -> Bool[Values, " steps"]:
+    xp = namespace(h)
+    return (h > 0) & (h <= _PAUSE * xp.quantile(h, 0.9)) if dt is None else xp.rint(h / dt) == 1
+
+
+def sample_time(runs: list[Run]) -> float:
+    """The step of a discrete-time log, whose rows may be missing and whose clock may jitter."""
+    h = np.concatenate([step_lengths(run.t) for run in runs])
+    ticks = h / np.median(h[h < 1.5 * np.quantile(h, 0.1)])
+    if ticks.min() < 0.6 or np.mean(np.abs(ticks - np.rint(ticks)) > 0.3) > 0.05:
+        raise ValueError(
+            f"A discrete-time log needs evenly spaced samples, but its steps range from {h.min():g} to {h.max():g}. "
+            "Give the step numbers as the time, or leave the option discrete out."
+        )
+    return float(f"{h[np.rint(ticks) == 1].mean():.10g}")
+
+
+def without_hidden_changes(log: Log) -> Log:
+    """Leave out each gap across which the input differs, since the time of that change is lost.
+
+    If that would leave too little, the long steps are the log's own way of sampling, and they stay.
+    """
+    xp = namespace(log.u, log.gap)
+    left = log.usable & ~(log.gap & xp.any(log.u[1:] != log.u[:-1], 1))
+    enough = left.sum() >= xp.maximum(2 * (log.x.shape[1] + log.u.shape[1]), log.usable.sum() / 5)
+    return log._replace(usable=xp.where(enough, left, log.usable), gap=log.gap & enough)
+
+
+def set_aside(log: Log, spikes: Bool[Values, " rows"], bridge: bool = False) -> Log:
+    """Replace the samples in `spikes` by the line between their neighbours, and leave out the steps that touch them.
+
+    With `bridge`, the line is good enough to stand in for the states: the steps stay, and so do the logged inputs.
+    """
+    xp = namespace(log.x, spikes)
+    spikes = xp.asarray(spikes)
+    row = np.arange(len(spikes))
+    before = running_maximum(xp.where(spikes, 0, row))
+    after = row[-1] - running_maximum(xp.where(spikes[::-1], 0, row))[::-1]
+    # At either end of a run there is only one neighbour.
+    has_before, has_after = (~spikes[side] & (xp.asarray(log.run)[side] == log.run) for side in (before, after))
+    share = xp.where(has_before & has_after, (row - before) / xp.maximum(after - before, 1), has_after)[:, None]
+
+    def mended(values: Values) -> Values:
+        values = xp.asarray(values)
+        return xp.where(spikes[:, None], (1 - share) * values[before] + share * values[after], values)
+
+    lost = spikes & ~(has_before & has_after) if bridge else spikes
+    return log._replace(
+        x=mended(log.x),
+        u=log.u if bridge else mended(log.u),
+        y=mended(log.y),
+        usable=log.usable & ~lost[:-1] & ~lost[1:],
+    )
+
+
+def nearest_rows(log: Log, times: Float[Values, " spikes"]) -> Bool[Values, " rows"]:
+    """The sample nearest to each of these times, in every run that includes it."""
+    xp = namespace(log.t, times)
+    marks = []
+    for first, last in itertools.pairwise(log.bounds):
+        t = log.t[first:last]
+        nearest = xp.searchsorted((t[:-1] + t[1:]) / 2, times)
+        marks.append(xp.isin(np.arange(len(t)), xp.where((times >= t[0]) & (times <= t[-1]), nearest, -1)))
+    return xp.concatenate(marks)

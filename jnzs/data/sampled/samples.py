@@ -1,141 +1,193 @@
-"""`Data` from sampled logs, and from several `Data` at once."""
+"""The data matrices of a sampled log, and of several logs together."""
 
+import dataclasses
+import itertools
 import warnings
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
+from tqdm.auto import tqdm
 
-from jnzs.data.diagnose import DataWarning, log_warnings
-from jnzs.data.matrices import Data, Evidence, Facts
-from jnzs.data.sampled.compressed import Compressed, corrected, merge
-from jnzs.data.sampled.estimate import estimate, pieces
-from jnzs.data.sampled.log import Run, as_log, as_runs, channels
-from jnzs.data.sampled.quadrature import sample_time
-from jnzs.problem.arrays import as_sample_time, is_traced, warn_of_truncation
+from jnzs.data.advice import ADVICE, DataWarning, Symptom, log_warnings
+from jnzs.data.evidence import Evidence, Hold, Replay, Report, Values
+from jnzs.data.sampled.backend import frozen, namespace
+from jnzs.data.sampled.choices.choose import choose, follow
+from jnzs.data.sampled.equations import Equations, merge, plant_of
+from jnzs.data.sampled.estimate import as_equations
+from jnzs.data.sampled.log import Log, as_log, set_aside, without_hidden_changes
+from jnzs.data.sampled.options import Options, without_known_terms
+from jnzs.data.sampled.regression import Covariance, condition
+from jnzs.data.sampled.reports import combine
+from jnzs.data.sampled.runs import Run
+from jnzs.data.sampled.traced import fit_traced, follow_plan
+from jnzs.numerics.precision import full_precision
+from jnzs.problem.arrays import is_traced
 
-_HOLDS = "auto", "held", "linear", "smooth"
+Tree = TypeVar("Tree")
 
-
-def from_samples(t: Any, x: Any, u: Any, y: Any, hold: str | bool, discrete: bool) -> Data:
-    if isinstance(hold, bool | np.bool_):
-        hold = "held" if hold else "smooth"
-    if not isinstance(hold, str) or hold not in _HOLDS:
-        raise ValueError(f"hold must be one of {', '.join(map(repr, _HOLDS))}, but it is {hold!r}.")
-    if discrete and hold in ("linear", "smooth"):
-        raise ValueError(f"A discrete-time plant has nothing between its samples, so hold={hold!r} does not apply.")
-    runs = as_runs(t, x, u, y)
-    n, inputs, outputs = channels(runs[0])
-    complete = all(len(entry) == len(run.t) for run in runs for entry in run.u)
-    rule = "discrete" if discrete else "held" if hold == "auto" and not complete else hold
-    dt = None
-    if discrete:
-        if is_traced([run.t for run in runs]):
-            raise ValueError("A discrete-time log's t sets the static sample time, so it cannot be traced.")
-        clocks = [Run(run.t, run.t[:, None], (run.t[:, None],), ()) for run in runs]
-        dt = as_sample_time(sample_time(as_log(clocks, True).h))
-    if not jax.config.read("jax_enable_x64") and runs[0].x.dtype == np.float64:
-        warn_of_truncation()
-
-    def compute(runs: list[Run]) -> Compressed:
-        return estimate(as_log(runs, rule not in ("linear", "smooth")), rule)
-
-    terms = 3 * pieces(sum(len(run.t) for run in runs))
-    data = _as_data(_on_host(compute, runs, n, inputs, outputs, terms), inputs, outputs, dt)
-    if not is_traced(data):
-        for message in log_warnings(data):
-            warnings.warn(message, DataWarning, stacklevel=3)
-    return data
+_PIECE = 2**17  # A long log is taken in pieces of this many rows, which bounds the memory.
+_BARELY_RESOLVED = 2.8  # |λ| h, a little short of the Nyquist limit π.
 
 
-def pool(parts: Iterable[Data]) -> Data:
-    parts = [parts] if isinstance(parts, Data) else list(parts)
-    if not parts or not all(isinstance(part, Data) for part in parts):
-        raise TypeError("Data.pool takes a list of at least one jnzs.Data.")
-    first = parts[0]
-    for k, part in enumerate(parts):
-        if _channels(part) != _channels(first):
-            raise ValueError(
-                f"Part {k} has (states, inputs, outputs) = {_channels(part)}, but part 0 has {_channels(first)}."
-            )
-        if not np.isclose(part.dt or 0, first.dt or 0, rtol=1e-3, atol=0):
-            raise ValueError(f"Part {k} has dt = {part.dt}, but part 0 has dt = {first.dt}.")
-    if len(parts) == 1:
-        return first
-    evidence = [part.evidence for part in parts if part.evidence is not None]
-    if len(evidence) < len(parts):
-        shape = np.broadcast_shapes(*(part.batch_shape for part in parts))
+class Matrices(NamedTuple):
+    """What `Data` are made of, with the players' channels side by side and a row per equation."""
 
-        def side_by_side(*matrices: jax.Array) -> jax.Array:
-            return jnp.concatenate([jnp.broadcast_to(x, shape + x.shape[-2:]) for x in matrices], -1)
-
-        delta_x, x, u, y = jax.tree.map(side_by_side, *((p.delta_x, p.x, p.u, p.y) for p in parts))
-        return Data(delta_x, x, u, y, first.dt)
-    if any(part.batch_shape for part in parts):
-        raise ValueError("Data.pool does not take batches of logs. Pool each plant's logs first, or use jax.vmap.")
-    n, inputs, outputs = _channels(first)
-    terms = sum(len(entry.right) for entry in evidence) // n
-    logs = [([part.x, *part.u], list(part.y or ()), part.evidence) for part in parts]
-    return _as_data(_on_host(_merge_logs, logs, n, inputs, outputs, terms), inputs, outputs, first.dt)
+    z: Float[Values, "n+m n+m"]
+    delta_x: Float[Values, "n+m n"]
+    y: Float[Values, "n+m p"]
+    evidence: Evidence
 
 
-def _merge_logs(logs: list[Any]) -> Compressed:
-    def compressed(signals: list[np.ndarray], outputs: list[np.ndarray], evidence: Any) -> Compressed:
-        n, size = evidence.change.shape
-        rows = np.vstack(signals).T, evidence.change.T, np.vstack([np.empty((0, size)), *outputs]).T
-        stacks = evidence.left.reshape(-1, size, size), evidence.right.reshape(-1, n, n)
-        return Compressed(*rows, *stacks, Facts(*evidence.facts[0]))
-
-    return merge([compressed(*log) for log in jax.tree.map(lambda leaf: np.asarray(leaf, float), logs)])
+class _Part(NamedTuple):
+    equations: Equations
+    report: Report
+    replay: Replay | None
 
 
-def _on_host(
-    compute: Callable[[Any], Compressed],
-    given: Any,
-    n: int,
-    inputs: tuple[int, ...],
-    outputs: tuple[int, ...],
-    terms: int,
-) -> list[Any]:
-    """The matrices of the `Data` for `compute(given)`. Under `jit` or `vmap`, the NumPy code is called back."""
-    size, dtype = n + sum(inputs), jnp.result_type(float)
-    shapes = [(size, size), (size, n), (size, sum(outputs)), (size, n), (terms * size, size), (terms * n, n)]
-    shapes.append((1, len(Facts._fields)))
+@full_precision
+def matrices_of(runs: list[Run], options: Options, progress: bool | None) -> Matrices:
+    log = _prepare(runs, options)
+    if not is_traced((log, options)):
+        part = _fit_in_pieces(log, options, progress)
+    elif is_traced(values := jax.tree.map(frozen, (log, options))):
+        part = _Part(*fit_traced(log, options), replay=None)
+    else:
+        part = _fit_for_derivative(log, options, *_in_numpy(values))
 
-    def matrices(given: Any) -> list[np.ndarray]:
-        log = compute(given)
-        exact, facts = corrected(log)
-        fields = log.z, exact, log.y, log.change, log.left, log.right, facts
-        return [np.asarray(x, dtype).reshape(shape) for x, shape in zip(fields, shapes, strict=True)]
-
-    if not is_traced(given):
-        return matrices(given)
-
-    @jax.custom_jvp
-    def call(given: Any) -> Any:
-        results = [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
-        return jax.pure_callback(matrices, results, given, vmap_method="sequential")
-
-    @call.defjvp
-    def refuse(primals: Any, tangents: Any) -> Any:
-        raise TypeError("Derivatives with respect to a log's samples are not supported. Differentiate the Data.")
-
-    return call(given)
+    # A run's number is worth naming only beside others.
+    report = dataclasses.replace(part.report, jump_run=part.report.jump_run * (len(runs) > 1))
+    part = part._replace(report=report)
+    return _as_matrices(_with_known_terms(part, options))
 
 
-def _as_data(matrices: list[Any], inputs: tuple[int, ...], outputs: tuple[int, ...], dt: float | None) -> Data:
-    z, exact, y, change, *rest = matrices
+@full_precision
+def pooled(logs: Sequence[Matrices]) -> Matrices:
+    logs = jax.tree.map(jnp.asarray, logs) if is_traced(logs) else _in_numpy(logs)
+    return _as_matrices(_merge([_as_part(log) for log in logs]))
 
-    def split(matrix: Any, sizes: tuple[int, ...]) -> list[Any]:
-        return [matrix.T[end - size : end] for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
 
-    x, *u = split(z, (exact.shape[1], *inputs))
-    return Data(
-        exact.T, x, u, split(y, outputs) or None, dt, evidence=Evidence(*map(jax.device_put, (change.T, *rest)))
+def warn_about(matrices: Matrices) -> None:
+    """Issue the warnings that `diagnose` would list, without compiling anything."""
+    if is_traced(matrices):
+        return
+    report = matrices.evidence.report
+    rank = int(np.any(matrices.z, 1).sum())
+    for message in log_warnings(
+        int(report.symptoms), float(report.jump_time), int(report.jump_run), rank, len(matrices.z)
+    ):
+        warnings.warn(message, DataWarning, stacklevel=3)
+
+
+def _prepare(runs: list[Run], options: Options) -> Log:
+    log = without_known_terms(as_log(runs, options.dt), options)
+    return log if options.hold is Hold.SMOOTH else without_hidden_changes(log)
+
+
+def _in_numpy(tree: Tree) -> Tree:
+    def convert(leaf: object) -> object:
+        if not isinstance(leaf, jax.Array | np.ndarray):
+            return leaf
+        return np.asarray(leaf, float if jnp.issubdtype(leaf.dtype, jnp.floating) else None)
+
+    return jax.tree.map(convert, tree)
+
+
+def _fit_in_pieces(log: Log, options: Options, progress: bool | None) -> _Part:
+    """The first exciting piece is the one simulated. Its choices serve the later ones, for as long as they fit."""
+    rows = len(log.x)
+    count = -(-rows // _PIECE)
+    hidden = (count == 1 or None) if progress is None else not progress
+    parts, settled = [], None
+    with tqdm(desc="Fitting", total=rows, unit="row", unit_scale=True, disable=hidden, leave=False) as bar:
+        for first, last in itertools.pairwise(np.arange(count + 1) * rows // count):
+            piece = log.rows(first, last)
+            choice = (settled and follow(piece, options, settled)) or choose(piece, options, simulate=settled is None)
+            if choice.replay is not None:
+                settled = choice
+                options = options._replace(hold=settled.trial.plan.hold, window=settled.trial.plan.window or None)
+            equations = as_equations(choice.trial.found, choice.trial.plan)
+            # The pieces share the error of one delay, which their merging would take as independent.
+            equations = equations._replace(delay_errors=equations.delay_errors * count**0.5)
+            report = dataclasses.replace(choice.report, jump_run=choice.report.jump_run + log.run[first])
+            parts.append(_Part(equations=equations, report=report, replay=choice.replay))
+            bar.update(last - first)
+    return _merge(parts)
+
+
+def _fit_for_derivative(log: Log, options: Options, values: Log, given: Options) -> _Part:
+    """Under `grad` outside `jit` the samples' values are known, so the choices are those of an eager call."""
+    choice = choose(values, given)
+    log = set_aside(log, *choice.spikes) if choice.spikes.rows.any() else log
+    plan = choice.trial.plan._replace(delay=options.delay) if is_traced(options.delay) else choice.trial.plan
+    return _Part(equations=follow_plan(log, plan), report=choice.report, replay=choice.replay)
+
+
+def _merge(parts: list[_Part]) -> _Part:
+    samples = namespace(parts).stack([part.report.samples for part in parts])
+    return _Part(
+        equations=merge([part.equations for part in parts], samples),
+        report=combine([part.report for part in parts]),
+        replay=next((part.replay for part in parts if part.replay is not None), None),
     )
 
 
-def _channels(data: Data) -> tuple[int, tuple[int, ...], tuple[int, ...]]:
-    return data.states, data.inputs, tuple(y.shape[-2] for y in data.y or ())
+def _with_known_terms(part: _Part, options: Options) -> _Part:
+    """Put a known operating point back, so that the drift and the simulation are in the log's units."""
+    if options.origin is None:
+        return part
+    size, n = part.equations.change.shape
+    replay = part.replay
+    if replay is not None:
+        x = frozen(options.origin[:n])
+        replay = dataclasses.replace(replay, measured=replay.measured + x, simulated=replay.simulated + x)
+    return part._replace(equations=part.equations._replace(mean=options.origin[:size]), replay=replay)
+
+
+def _as_matrices(part: _Part) -> Matrices:
+    equations = part.equations
+    xp = namespace(equations)
+    plant = plant_of(equations)
+    exciting = equations.supported.all()
+    impossible = exciting & ~plant.exists
+    found = part.report.symptoms.astype(int) | impossible * int(Symptom.NO_PLANT)
+    if xp is np and impossible:
+        unexplained = int(found) & Symptom.UNEXPLAINED
+        raise ValueError(ADVICE[Symptom.UNEXPLAINED if unexplained else Symptom.NO_PLANT])
+    if xp is np and exciting and np.abs(np.linalg.eigvals(plant.A)).max() * equations.step > _BARELY_RESOLVED:
+        found |= int(Symptom.COARSE)
+    evidence = Evidence(
+        change=equations.change,
+        left=equations.covariance.left,
+        right=equations.covariance.right,
+        delay_errors=equations.delay_errors,
+        step=xp.asarray(equations.step),
+        mean=equations.mean,
+        mean_change=equations.mean_change,
+        drift=plant.drift,
+        condition=xp.where(exciting, condition(equations.z), xp.inf),
+        report=dataclasses.replace(part.report, symptoms=xp.asarray(found, float)),
+        replay=part.replay,
+    )
+    # Raising from a traced program needs a host callback, so there a solve fails on the NaN instead.
+    return Matrices(
+        z=equations.z, delta_x=xp.where(impossible, xp.nan, plant.delta_x), y=equations.y, evidence=evidence
+    )
+
+
+def _as_part(matrices: Matrices) -> _Part:
+    evidence = matrices.evidence
+    equations = Equations(
+        z=matrices.z,
+        change=evidence.change,
+        y=matrices.y,
+        covariance=Covariance(left=evidence.left, right=evidence.right),
+        delay_errors=evidence.delay_errors,
+        step=evidence.step,
+        mean=evidence.mean,
+        mean_change=evidence.mean_change,
+    )
+    return _Part(equations=equations, report=evidence.report, replay=evidence.replay)

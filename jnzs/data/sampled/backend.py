@@ -1,0 +1,117 @@
+"""The few operations that differ between JAX and NumPy arrays.
+
+The estimate is written once, for the array namespace `xp` of its arguments. Traced samples make it a JAX program.
+Concrete ones stay in NumPy, in float64, so that a log of any length is fitted with nothing to compile.
+"""
+
+from collections.abc import Callable
+from types import ModuleType
+from typing import TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int, PyTree
+
+from jnzs.data.evidence import Values
+from jnzs.numerics.inverse import checked_inverse
+from jnzs.numerics.lapack import singly
+from jnzs.numerics.least_squares import least_squares
+from jnzs.numerics.precision import condition_limit
+
+Number: TypeAlias = float | Float[Values, ""]
+Table: TypeAlias = Float[Values, "rows columns"]
+PerStep: TypeAlias = Float[Values, " steps"]
+State = TypeVar("State")
+
+_GRAM_RESOLVES = 1e-10  # The least eigenvalue of a scaled Gram matrix that still has six digits.
+_CACHED_ROWS = 2048  # A tall matrix is factored in pieces of this many rows, which stay in the cache.
+
+
+def namespace(*trees: PyTree) -> ModuleType:
+    """jax.numpy if any leaf is a JAX array, and NumPy otherwise."""
+    if all(type(tree) is np.ndarray for tree in trees):  # Most calls, and many times quicker than flattening.
+        return np
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def frozen(values: Values) -> Values:
+    """The same values, with no derivative."""
+    return jax.lax.stop_gradient(values) if isinstance(values, jax.Array) else values
+
+
+def lengths(columns: Table) -> Float[Values, " columns"]:
+    """The length of each column. These only ever set a scale or a threshold, so they have no derivative."""
+    xp = namespace(columns)
+    return xp.sqrt(xp.einsum("ij,ij->j", frozen(columns), frozen(columns)))
+
+
+def ratio(top: Values | float, bottom: Values) -> Values:
+    """top / bottom, and zero where bottom is not positive."""
+    xp = namespace(top, bottom)
+    return top * ((bottom > 0) / xp.where(bottom > 0, bottom, 1))
+
+
+def keep(columns: Table, kept: Bool[Values, " columns"]) -> Table:
+    """Only the kept columns. JAX cannot change a shape, so there the others become zero."""
+    return columns[:, kept] if namespace(columns, kept) is np else columns * kept
+
+
+def repeat(step: Callable[[State], State], state: State, times: int, settled: Callable[[State, State], bool]) -> State:
+    """Apply `step` so many times. NumPy stops sooner, once `settled(old, new)` says that more would change nothing."""
+    if namespace(state) is jnp:
+        return jax.lax.fori_loop(0, times, lambda _, state: step(state), state)
+    for _ in range(times):
+        old, state = state, step(state)
+        if settled(old, state):
+            break
+    return state
+
+
+def group_sums(rows: Table, group: Int[Values, " rows"], groups: int) -> Table:
+    """For each row, the sum of the rows of its group. A group's rows are adjacent."""
+    if groups == 1:
+        return rows.sum(0, keepdims=True)
+    if namespace(rows, group) is jnp:
+        return jax.ops.segment_sum(rows, group, groups, indices_are_sorted=True)[group]
+    starts = np.flatnonzero(np.diff(group, prepend=-1))
+    return np.repeat(np.add.reduceat(rows, starts), np.diff(starts, append=len(group)), 0)
+
+
+def running_maximum(values: Int[Values, " rows"]) -> Int[Values, " rows"]:
+    return jax.lax.cummax(values) if isinstance(values, jax.Array) else np.maximum.accumulate(values)
+
+
+def inverses(matrices: Float[Values, "stack n n"]) -> Float[Values, "stack n n"]:
+    return jax.vmap(checked_inverse)(matrices)[0] if isinstance(matrices, jax.Array) else np.linalg.inv(matrices)
+
+
+def solve_rows(z: Table, targets: Table) -> Table:
+    """Θ with z Θ' ≈ targets, for a small z. Where the rows leave Θ open, it is one of the solutions."""
+    if namespace(z, targets) is jnp:
+        return least_squares(jnp.asarray(z).T, jnp.asarray(targets).T).coefficients
+    size = np.where(lengths(z) > 0, lengths(z), 1)
+    return np.linalg.lstsq(z / size, targets, rcond=1e-14)[0].T / size
+
+
+def svd(matrix: Table) -> tuple[Table, Float[Values, " rank"], Table]:
+    """U, s and V' of a small matrix. They serve to choose directions, so they have no derivative."""
+    if isinstance(matrix, jax.Array):
+        return singly(lambda one: tuple(jnp.linalg.svd(one, full_matrices=False)), jax.lax.stop_gradient(matrix))
+    return np.linalg.svd(matrix, full_matrices=False)
+
+
+def whitener(columns: Table) -> Table:
+    """W such that columns @ W is an orthonormal basis of what the columns span by more than rounding."""
+    scale = ratio(1.0, lengths(columns))
+    if isinstance(columns, jax.Array):
+        tall = jnp.pad(jax.lax.stop_gradient(columns), ((0, max(columns.shape[1] - len(columns), 0)), (0, 0)))
+        triangle = singly(lambda one: jnp.linalg.qr(one, "r"), tall)
+    else:
+        squares, directions = np.linalg.eigh(columns.T @ columns * scale * scale[:, None])
+        if squares[0] > _GRAM_RESOLVES:
+            return scale[:, None] * directions / np.sqrt(squares)
+        pieces = np.split(columns, range(_CACHED_ROWS, len(columns), _CACHED_ROWS))
+        triangle = np.vstack([np.linalg.qr(piece, "r") for piece in pieces])
+    _, values, rows = svd(triangle * scale)
+    return keep(scale[:, None] * ratio(rows.T, values), values * condition_limit(columns.dtype) > 1)

@@ -1,0 +1,164 @@
+"""Find the delay with which the inputs act: a search over whole samples, refined by Gauss–Newton steps."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jnzs.data.sampled.backend import Table, lengths, ratio, whitener
+from jnzs.data.sampled.choices.symptoms import FED_BACK_ALLOWANCE, free_of_fit
+from jnzs.data.sampled.choices.trial import ROUNDING, Trial, attempt
+from jnzs.data.sampled.estimate import Estimate, delay_slopes, estimate
+from jnzs.data.sampled.log import Log
+from jnzs.data.sampled.steps import Steps, as_steps
+from jnzs.data.sampled.windows import triangles, whole_windows
+
+_SHARE_OF_RUN = 1 / 8  # The longest delay that is looked for.
+_CANDIDATES = 64
+_SEARCHED_WINDOWS = 1024
+_RIDGE = 1e-12
+_CLEARLY_BETTER = 25  # In twice the log likelihood ratio, allowing for the number of candidates.
+_SIGNIFICANT = 4.5  # Standard errors from zero, or from the other inputs' delay.
+_WHOLE = 3  # A delay within so many standard errors of a whole number of samples is taken as that.
+_SHARP = 0.15  # Samples. A delay with a larger standard error is close to some whole number by chance.
+_NEGLIGIBLE = 0.02  # Samples.
+_MOST_STEPS = 8
+_SPARE_WINDOWS = 10
+
+
+class _Delay(NamedTuple):
+    samples: Float[np.ndarray, " m"]
+    errors: Float[np.ndarray, "m m"]  # A factor of their covariance.
+
+    @property
+    def spread(self) -> Float[np.ndarray, " m"]:
+        return np.linalg.norm(self.errors, axis=1)
+
+
+def choose_delay(log: Log, trial: Trial, window: int | None) -> Trial:
+    """The trial with the delay that the log shows, if any. The inputs share one, unless theirs differ clearly."""
+    fit = trial.found.fit
+    m = log.u.shape[1]
+    if trial.exact or trial.rank == 0 or fit.windows.used < 2 * len(trial.found.steps.scale) + _SPARE_WINDOWS:
+        return trial
+    sample = float(np.median(log.h[log.usable]))
+    undelayed = (
+        trial if trial.plan.delay is None else attempt(log, trial.plan._replace(delay=None, delay_errors=None), window)
+    )
+    start = _search(log, undelayed.found.steps, fit.windows.length)
+    base = attempt(log, trial.plan._replace(delay=start * sample), window) if start.any() else undelayed
+    if base.exact:
+        return base
+
+    delay = _refine(log, base, start, sample, np.eye(m))
+    if delay is None or not _differ(delay):
+        delay = _refine(log, base, np.full(m, np.median(start)), sample, np.ones((m, 1)))
+    if delay is None:
+        return undelayed
+    spread = delay.spread * (1 if base.found.external is base.found.steps.u else FED_BACK_ALLOWANCE)
+    whole = np.rint(delay.samples)
+    is_whole = (np.abs(delay.samples - whole) <= np.maximum(_WHOLE * spread, _NEGLIGIBLE)) & (spread < _SHARP)
+    real = delay.samples > np.maximum(_SIGNIFICANT * spread, _NEGLIGIBLE)
+    samples = np.where(is_whole, whole, delay.samples) * real
+    if not samples.any():
+        return undelayed
+    delayed = attempt(
+        log, trial.plan._replace(delay=samples * sample, delay_errors=delay.errors * real[:, None]), window
+    )
+    if delayed.exact:
+        return delayed._replace(plan=delayed.plan._replace(delay_errors=None))
+    return delayed if delayed.rank >= undelayed.rank else undelayed
+
+
+def _search(log: Log, steps: Steps, length: int) -> Float[np.ndarray, " m"]:
+    """The whole samples of delay under which least squares on windows leaves the smallest residual.
+
+    All inputs move together first, and then each by itself.
+    """
+    m = steps.u.shape[1]
+    run = log.longest_run
+    stride = max(1, length // 4)
+    lags = np.arange(0, int((run.stop - run.start) * _SHARE_OF_RUN) + 1, stride)[:_CANDIDATES]
+    change, inputs, count = _beyond_states(log, steps, length, lags)
+    gram = inputs.T @ inputs
+    overlaps = inputs.T @ change
+
+    def costs(choices: Int[np.ndarray, "candidates m"]) -> Float[np.ndarray, " candidates"]:
+        """Minus twice the log likelihood, up to a constant."""
+        columns = choices * m + np.arange(m)
+        effects = np.linalg.solve(gram[columns[..., None], columns[:, None]] + _RIDGE * np.eye(m), overlaps[columns])
+        return count * np.log(np.maximum(1 - np.sum(effects * overlaps[columns], 1), _RIDGE)).sum(1)
+
+    best = np.zeros(m, int)
+    for moved in np.ones(m, bool), *np.eye(m, dtype=bool):
+        choices = np.where(moved, np.arange(len(lags))[:, None], best)
+        found = costs(choices)
+        if found.min() < costs(best[None])[0] - _CLEARLY_BETTER:
+            best = choices[found.argmin()]
+    return lags[best].astype(float)
+
+
+def _beyond_states(log: Log, steps: Steps, length: int, lags: Int[np.ndarray, " lags"]) -> tuple[Table, Table, float]:
+    """The windows' Δx, and their ∫u at each lag, less what ∫x explains and of unit length; and the windows' number."""
+    steps = steps.first(_SEARCHED_WINDOWS * max(length, 4))
+    windows = whole_windows(steps, length)
+    states = windows.sum(steps.z[:, : steps.x.shape[1]])
+    states = states @ whitener(states)
+    rows = np.arange(len(steps.z))
+    first_rows = np.array(log.bounds)[log.run[rows]]  # Before its first row, a run's input is taken to be that row's.
+    lagged = [triangles(steps.u[np.maximum(rows - lag, first_rows)] * steps.duration[:, None], length) for lag in lags]
+    sums = windows.sum(steps.change), windows.detrend(np.hstack(lagged) * windows.weights[:, None])
+    change, inputs = (columns - states @ (states.T @ columns) for columns in sums)
+    return ratio(change, lengths(change)), ratio(inputs, lengths(inputs)), float(windows.used)
+
+
+def _refine(
+    log: Log, base: Trial, samples: Float[np.ndarray, " m"], sample: float, groups: Float[np.ndarray, "m groups"]
+) -> _Delay | None:
+    """Move each group of inputs' delay until the residuals no longer follow the inputs' slopes. None if that fails."""
+    reach = max(1, base.plan.window)
+    run = log.longest_run
+    for _ in range(_MOST_STEPS):
+        plan = base.plan._replace(delay=samples * sample)
+        unmoved = np.array_equal(plan.delay, 0 * samples if base.plan.delay is None else base.plan.delay)
+        step = _gauss_newton_step(base.found if unmoved else estimate(as_steps(log, plan), plan), groups)
+        if step is None:
+            return None
+        moved = np.maximum(samples + np.clip(step.samples, -reach, reach), 0)
+        settled = np.all(np.abs(moved - samples) <= np.maximum(step.spread, _NEGLIGIBLE / 10))
+        samples = moved
+        if settled or np.all(samples < _WHOLE * step.spread):
+            return _Delay(samples=samples, errors=step.errors)
+        if samples.max() > 2 * _SHARE_OF_RUN * (run.stop - run.start):
+            return None
+    return None
+
+
+def _gauss_newton_step(found: Estimate, groups: Float[np.ndarray, "m groups"]) -> _Delay | None:
+    """δ that solves Σ_windows (B J°)' Σ⁻¹ (e − B J δ) = 0, and its error.
+
+    J holds the slopes of ∫u with respect to the delay, and J° those of the external input, which are free of noise.
+    """
+    steps, fit = found.steps, found.fit
+    n, m = steps.x.shape[1], steps.u.shape[1]
+    if len(fit.z) == 0:
+        return None
+    slopes, external = (fit.windows.sum(delay_slopes(steps, u)) for u in (steps.u, found.external))
+    instruments = free_of_fit(fit, fit.windows.sum(steps.z), external)
+    noise = ratio(1.0, lengths(fit.residual) + ROUNDING * lengths(fit.change))
+    B = fit.plant[:, n:] * noise[:, None]
+    scores = (instruments * (fit.residual * noise @ B)) @ groups
+    curvature = groups.T @ ((instruments.T @ slopes) * (B.T @ B)) @ groups
+    if not np.all(np.linalg.eigvalsh(curvature + curvature.T) > 0):
+        return None
+    moves = scores @ np.linalg.inv(curvature).T @ groups.T  # Each window's share of δ.
+    # Sums over neighbours allow for the noise that windows share.
+    centred = moves - moves.mean(0)
+    pairs = (centred[:-2] + centred[1:-1] + centred[2:]) / np.sqrt(3)
+    return _Delay(samples=moves.sum(0), errors=np.linalg.qr(np.vstack([pairs, np.zeros((m, m))]), "r").T)
+
+
+def _differ(delay: _Delay) -> bool:
+    gaps = delay.samples[:, None] - delay.samples
+    spreads = np.linalg.norm(delay.errors[:, None] - delay.errors, axis=-1)
+    return bool(np.any(gaps > np.maximum(_SIGNIFICANT * spreads, 1 / 2)))

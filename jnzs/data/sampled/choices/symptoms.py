@@ -1,0 +1,160 @@
+"""Signs that a log does not come from a linear plant: score tests for regressors that the fit left out."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jnzs.data.advice import Symptom
+from jnzs.data.sampled.backend import Table, lengths, ratio, solve_rows
+from jnzs.data.sampled.choices.trial import ROUNDING, Trial, has_enough_windows, step_errors
+from jnzs.data.sampled.plan import PLAIN
+from jnzs.data.sampled.regression import SIGNIFICANT, Regression, influence_of, instrumental_fit
+from jnzs.data.sampled.steps import Steps
+from jnzs.data.sampled.windows import windows_with_a_past
+
+_LAGS = 1, 2, 3, 5, 12, 30  # In samples. Longer delays show in longer windows.
+_MOST_WINDOWS = 2**13  # More add little power to the tests.
+_STRETCH = 256  # Of a longer log, the tests take stretches of so many windows.
+_SPARE_WINDOWS = 10
+_MOST_PAIRED_STATES = 12  # With more states, only their squares are tried, and not all their products.
+# The error in the estimated feedback leaves a little noise in the inputs, which acts as a delay.
+FED_BACK_ALLOWANCE = 1.5
+_OFFSET_BONUS = 1.2  # An offset has only one score per state, so less is significant.
+_NEARLY_AS_GOOD = 0.9
+_MATERIAL_CORRELATION = 0.1
+_COARSE_MISFIT = 1e-3
+_JUMP = 8  # A jump's residual is this many times that which only one step in fifty exceeds.
+
+
+class _Verdict(NamedTuple):
+    score: float  # In standard deviations.
+    memory_left: float  # The score for hidden dynamics, once this cause has explained what it can.
+
+
+def misfit_symptoms(trial: Trial) -> Symptom:
+    """The best explanation of the residuals, if any is significant; and whether they have a memory."""
+    steps, fit = trial.found.steps, trial.found.fit
+    jump = Symptom(0) if find_jump(trial) is None else Symptom.JUMP
+    if not 0 < trial.rank == np.count_nonzero(lengths(fit.z)):  # The missing directions would spoil the tests.
+        return jump
+    fits = [
+        fit
+        for fit in _fits(trial)
+        if fit.misfit.max() > ROUNDING and fit.windows.used > 2 * len(fit.z) + _SPARE_WINDOWS
+    ]
+    if not fits:
+        return jump
+    features = _input_features(steps.delayed(trial.found.external)[:-1])
+    tested = [_test(fit, steps, features) for fit in fits]
+    scores = {symptom: max(each[symptom].score for each in tested) for symptom in tested[0]}
+    if trial.found.external is not steps.u:
+        scores[Symptom.DELAY] /= FED_BACK_ALLOWANCE
+    memory = scores.pop(Symptom.HIDDEN_DYNAMICS)
+    top = max(scores.values())
+    if top <= SIGNIFICANT:
+        return jump | (Symptom.HIDDEN_DYNAMICS if memory > SIGNIFICANT else Symptom(0))
+    # The squares of the signals have a mean, so an offset shows in them too; the simpler cause goes first.
+    cause = next(symptom for symptom, score in scores.items() if score > _NEARLY_AS_GOOD * top)
+    hidden = max(each[cause].memory_left for each in tested) > SIGNIFICANT
+    return cause | jump | (Symptom.HIDDEN_DYNAMICS if hidden else Symptom(0))
+
+
+def find_jump(trial: Trial) -> int | None:
+    """The step whose residual dwarfs the others'."""
+    fit = trial.plain.fit
+    if fit.misfit.max() < ROUNDING or fit.windows.used < 4 * len(fit.z) + 2 * _SPARE_WINDOWS:
+        return None
+    sizes = step_errors(fit.residual)
+    worst = int(sizes.argmax())
+    return worst if sizes[worst] > _JUMP * np.quantile(sizes[fit.windows.weights > 0], 0.98) else None
+
+
+def free_of_fit(fit: Regression, z: Table, columns: Table, rows: slice | np.ndarray = slice(None)) -> Table:
+    """The columns, less the mix of instruments that makes them orthogonal to z; all with a row per window.
+
+    Their products with the residual do not change with the error in Θ.
+    """
+    basis = fit.basis[rows]
+    return columns - basis @ (influence_of(basis.T @ z) @ (z.T @ columns))
+
+
+def _fits(trial: Trial) -> list[Regression]:
+    """The trial's fit, and some with other windows: a delay shows best in short ones, and an offset in long ones."""
+    steps, length = trial.found.steps, trial.plan.window
+    fits = [trial.found.fit]
+    others = set() if length == PLAIN else {max(1, 4 * length // 4**k) for k in range(6)} - {length}
+    for length in sorted(others):
+        if len(steps.z) <= 4 * _MOST_WINDOWS * length and has_enough_windows(steps, length):
+            fits.append(instrumental_fit(steps, windows_with_a_past(steps, length), trial.found.external, trial.rank))
+    return [fit for fit in fits if len(fit.z) == trial.rank]
+
+
+def _input_features(external: Float[np.ndarray, "steps m"]) -> Table:
+    """u², u³, and the change of u over each lag."""
+    u = ratio(external, np.abs(external).max(0))
+    earlier = np.pad(u, ((max(_LAGS), 0), (0, 0)), "edge")
+    return np.hstack([u * u, u * u * u, *(u - earlier[max(_LAGS) - lag : -lag] for lag in _LAGS)])
+
+
+def _test(fit: Regression, steps: Steps, features: Table) -> dict[Symptom, _Verdict]:
+    """The candidates are built from instruments, which the noise cannot reach."""
+    n, m = steps.x.shape[1], steps.u.shape[1]
+    windows = fit.windows
+    count = len(windows.weights)
+    rows = np.flatnonzero(np.arange(count) // _STRETCH % max(1, count // _MOST_WINDOWS) == 0)
+    weights = windows.weights[:, None]
+    predicted = ratio(fit.basis @ fit.z, weights)
+    x, u = np.hsplit(ratio(predicted, np.abs(predicted).max(0)), [n])
+    i, j = np.triu_indices(n) if n <= _MOST_PAIRED_STATES else np.diag_indices(n)
+    features = windows.sum(features * steps.duration[:, None])
+    candidates = {
+        Symptom.OFFSET: windows.sum(steps.duration[:, None]),
+        Symptom.DELAY: features[:, 2 * m :],
+        Symptom.SATURATION: np.hstack([features[:, : 2 * m], windows.detrend(u * u * u * weights)]),
+        Symptom.NONLINEAR: windows.detrend(np.hstack([x[:, i] * x[:, j], x * x * x]) * weights),
+    }
+    z = windows.sum(steps.z)[rows]
+    misfits = fit.misfit > ROUNDING
+    residual = fit.residual[rows][:, misfits]
+    verdicts = {Symptom.HIDDEN_DYNAMICS: _Verdict(score=_memory(residual, residual), memory_left=0)}
+    for symptom, columns in candidates.items():
+        free = free_of_fit(fit, z, columns[rows], rows)
+        free *= lengths(free) > ROUNDING * lengths(columns[rows])
+        score = _score(free, residual, fit.misfit[misfits] > _COARSE_MISFIT)
+        score *= _OFFSET_BONUS if symptom is Symptom.OFFSET else 1
+        left = _memory(residual - free @ solve_rows(free, residual).T, residual) if score > SIGNIFICANT else 0
+        verdicts[symptom] = _Verdict(score=score, memory_left=left)
+    return verdicts
+
+
+def _memory(residual: Table, whole: Table) -> float:
+    """The correlation of residuals two windows apart, in standard deviations. White noise reaches only the next.
+
+    It counts only where it is material, and where it is most of that of the `whole` residual.
+    """
+    products = residual[2:] * residual[:-2]
+    total = np.abs(products.sum(0))
+    material = total > _MATERIAL_CORRELATION * lengths(residual) ** 2
+    most = total > np.abs(np.sum(whole[2:] * whole[:-2], 0)) / 2
+    # The overlap of neighbouring products raises their sum's standard deviation by up to a quarter.
+    return float(np.max(ratio(total, 1.25 * lengths(products)) * material * most))
+
+
+def _score(columns: Table, residual: Table, coarse: Bool[np.ndarray, " n"]) -> float:
+    """The largest correlation of a column with a state's residual, in standard deviations.
+
+    The variance allows for noise of varying size, but then a misfit that is confined to a few windows excuses
+    itself. So for the `coarse` states, whose misfit is more than rounding, that allowance is at most threefold.
+    """
+    total = columns.T @ residual
+    count = len(columns)
+    varying, steady = [], []
+    for lag in range(3):
+        left, right = (values[lag:] * values[: count - lag] for values in (columns, residual))
+        varying.append(left.T @ right - total**2 / count)
+        steady.append(np.outer(left.sum(0), right.mean(0)))
+    free, limit = (
+        np.maximum(own + 2 * near + 2 * np.maximum(far, 0), np.abs(own) / 2) for own, near, far in (varying, steady)
+    )
+    return float(np.abs(ratio(total, np.sqrt(np.where(coarse, np.minimum(free, 3 * limit), free)))).max())

@@ -1,0 +1,104 @@
+"""Which operating points and which sensor drift a log can support."""
+
+import numpy as np
+from jaxtyping import Float
+
+from jnzs.data.advice import Symptom
+from jnzs.data.evidence import Offsets
+from jnzs.data.sampled.backend import lengths, ratio
+from jnzs.data.sampled.choices.trial import ROUNDING, Trial, attempt
+from jnzs.data.sampled.log import Log
+from jnzs.data.sampled.plan import LONG_RUN, PLAIN, Plan
+from jnzs.data.sampled.regression import Regression, instrumental_fit, plain_fit
+from jnzs.data.sampled.steps import as_steps
+from jnzs.data.sampled.windows import windows_with_a_past
+
+_HIGHEST_DEGREE = 3  # A cubic follows a warm-up, or half a period of a slow cycle.
+_BLOCKS_PER_RUN = 32
+_FEWEST_BLOCKS = 12  # Beyond those that the trends use up.
+_SIGNIFICANT = 3.7  # Standard deviations: a sound log fails one of its tests about once in 300 times.
+_NEAR_ZERO = 0.1  # Signals look like deviations if zero lies within this share of their range of it.
+
+
+def first_offsets(log: Log, plan: Plan) -> Offsets:
+    """An operating point per run, unless the runs are short and agree: one for each would bias a noisy fit."""
+    if len(log.runs) == 1 or np.median(np.diff(log.bounds)) >= LONG_RUN:
+        return Offsets.PER_RUN
+    shared, own = (plain_fit(as_steps(log, plan._replace(offsets=kind))) for kind in (Offsets.SHARED, Offsets.PER_RUN))
+    if shared.misfit.max() < ROUNDING or len(own.z) < len(shared.z) or own.windows.used <= len(own.z):
+        return Offsets.SHARED
+    scales = [
+        as_steps(log, plan._replace(offsets=kind)).scale[: log.x.shape[1]] for kind in (Offsets.SHARED, Offsets.PER_RUN)
+    ]
+    squares = [(lengths(fit.residual) * scale) ** 2 for fit, scale in zip((shared, own), scales, strict=True)]
+    differ = _f_score(*squares, len(log.runs) - 1, float(own.windows.used) - len(own.z)) > _SIGNIFICANT
+    return Offsets.PER_RUN if differ else Offsets.SHARED
+
+
+def with_supported_offsets(log: Log, trial: Trial, window: int | None) -> tuple[Trial, Symptom]:
+    """Give up operating points that cost the log its rank, as they do when an input stays at one level."""
+    if not trial.exciting and len(log.runs) > 1 and trial.plan.offsets is Offsets.PER_RUN:
+        shared = attempt(log, trial.plan._replace(offsets=Offsets.SHARED, degree=0), window)
+        trial = shared if shared.rank > trial.rank else trial
+    if trial.exciting:
+        return trial, Symptom(0)
+    bare = attempt(log, trial.plan._replace(offsets=Offsets.NONE, degree=0), window)
+    if bare.rank <= trial.rank:
+        return trial, Symptom(0)
+    # The extra direction is the constant itself. It is the input's effect only if zero is an equilibrium.
+    low, high = log.x.min(0), log.x.max(0)
+    deviations = np.all(np.maximum(low, -high) <= _NEAR_ZERO * (high - low))
+    return (bare, Symptom.ZERO_ASSUMED) if bare.exact or deviations else (trial, Symptom.STEADY_INPUT)
+
+
+def choose_drift(log: Log, trial: Trial, window: int | None, highest: int = _HIGHEST_DEGREE) -> Trial:
+    """The trial with the lowest degree of drift that leaves no more slow misfit than a higher one does.
+
+    The residuals are compared as sums over long blocks, whose scatter measures the noise at the drift's own pace.
+    """
+    if trial.exact or trial.rank == 0 or trial.plan.offsets is not Offsets.PER_RUN:
+        return trial
+    degrees = range(trial.plan.degree, max(highest, trial.plan.degree) + 1)
+    fits = [trial.found.fit, *(_with_degree(trial, degree) for degree in degrees[1:])]
+    fits = [fit for fit in fits if len(fit.z) == trial.rank]
+    if len(fits) < len(degrees):
+        return trial
+    runs = len(log.runs)
+    sums = [_block_sums(fit, runs) for fit in fits]
+    blocks = np.count_nonzero(sums[0].any(1))
+
+    def improves(high: int, low: int) -> bool:
+        spare = blocks - runs * (degrees[high] + 1)
+        if fits[high].misfit.max() < ROUNDING < fits[low].misfit.max():
+            return bool(fits[high].windows.used > 2 * trial.rank)
+        # A misfit that lingers from block to block comes from the plant's dynamics, and counts as fewer blocks.
+        memory = np.maximum(ratio(np.sum(sums[high][1:] * sums[high][:-1], 0), lengths(sums[high]) ** 2), 0)
+        squares = lengths(sums[high]) ** 2
+        gain = (lengths(sums[low]) ** 2 - squares) * (1 - memory) / (1 + memory) * (fits[low].misfit > ROUNDING)
+        return spare >= _FEWEST_BLOCKS and _f_score(squares + gain, squares, runs * (high - low), spare) > _SIGNIFICANT
+
+    best = next(low for low in range(len(fits)) if not any(improves(high, low) for high in range(low + 1, len(fits))))
+    if best == 0:
+        return trial
+    drifting = attempt(log, trial.plan._replace(degree=degrees[best]), window)
+    return drifting if drifting.rank >= trial.rank else trial
+
+
+def _with_degree(trial: Trial, degree: int) -> Regression:
+    steps = trial.found.steps._replace(trends=1 + degree)
+    if trial.plan.window == PLAIN:
+        return plain_fit(steps)
+    return instrumental_fit(steps, windows_with_a_past(steps, trial.plan.window), trial.found.external, trial.rank)
+
+
+def _block_sums(fit: Regression, runs: int) -> Float[np.ndarray, "blocks n"]:
+    count = len(fit.residual)
+    starts = np.unique(np.linspace(0, count, _BLOCKS_PER_RUN * runs, endpoint=False).astype(int))
+    return np.add.reduceat(fit.residual, starts)
+
+
+def _f_score(restricted: Float[np.ndarray, " n"], free: Float[np.ndarray, " n"], tested: int, spare: float) -> float:
+    """The largest F statistic of these sums of squares, in standard deviations, by Paulson's approximation."""
+    root = np.cbrt(np.maximum(restricted - free, 0) / tested / (free / spare + np.finfo(float).tiny ** 0.5))
+    top, bottom = (2 / (9 * freedom) for freedom in (tested, spare))
+    return float(np.max(((1 - bottom) * root - (1 - top)) / np.sqrt(top + bottom * root**2)))

@@ -1,0 +1,169 @@
+"""Fit a log under one hypothesis of hold, delay and trends: weigh its steps, and choose the window."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jnzs.data.evidence import Hold
+from jnzs.data.sampled.backend import PerStep, Table, lengths, ratio
+from jnzs.data.sampled.estimate import Estimate, estimate, fit_with_instruments, with_even_steps
+from jnzs.data.sampled.log import Log
+from jnzs.data.sampled.plan import PLAIN, Plan
+from jnzs.data.sampled.regression import (
+    Regression,
+    condition,
+    instrumental_fit,
+    plain_fit,
+    strongest,
+    vagueness,
+    windows_needed,
+)
+from jnzs.data.sampled.steps import Steps, as_steps, state_sizes
+from jnzs.data.sampled.windows import windows_with_a_past
+
+ROUNDING = 1e-7  # A smaller misfit is not worth explaining.
+_EXACT = 1e-6  # Least squares serves while misfit × condition is below this; its bias is about the square.
+_WIDE_RANGE = 100  # Errors may grow with a state that grows this many times.
+_LONG_STEP = 1.2  # A step this many times as long as the short ones may have lost a row.
+_OUTLIER = 6  # Such a step is left out if its residual is this many times the median.
+_OUTLIER_ROUNDS = 12
+_PRIOR_STEPS = 20  # A short run's noise level is uncertain, so it is drawn towards the typical one by so many steps.
+_FEWEST_BLOCKS = 16
+_LONG_LOG = 2**16  # Beyond this many steps, only every other window length is tried.
+_MANY_WINDOWS = 1000  # With so many, a worse variance is no accident.
+_FEW_WINDOWS = 200  # With so few, the instruments can miss a direction that is well above the noise.
+_WELL_ABOVE_NOISE = 30
+_ABOVE_NOISE = 3.3
+
+
+class Trial(NamedTuple):
+    plan: Plan
+    found: Estimate
+    plain: Estimate  # Least squares on single steps.
+    exact: bool
+
+    @property
+    def rank(self) -> int:
+        return len(self.found.fit.z)
+
+    @property
+    def exciting(self) -> bool:
+        return self.rank == len(self.found.steps.scale)
+
+    @property
+    def short(self) -> bool:
+        """Whether the log has noise, but too few rows for instruments."""
+        return self.plan.window == PLAIN and not self.exact
+
+
+def attempt(log: Log, plan: Plan, window: int | None = None) -> Trial:
+    """The fit under the plan's hold, delay and trends. The weights are chosen here, and so is an open `window`."""
+    steps = as_steps(log, plan._replace(weights=None))
+    plain = plain_estimate(log, steps, plan)
+    steps = steps._replace(weights=_with_run_weights(log, plain))
+    plan = plan._replace(weights=steps.weights, window=PLAIN, rank=None)
+    fit = plain.fit
+    causes = fit.compress(steps.causes)
+    exact = len(fit.z) == 0 or bool(fit.misfit.max() * condition(causes) <= _EXACT)
+    if not exact:
+        if window is None or not has_enough_windows(steps, window):
+            window = _best_window(steps._replace(change=plain.steps.change) if fit.misfit.max() < 0.05 else steps)
+        found = None if window == PLAIN else estimate(steps, plan._replace(window=window))
+        # The noise in ∫x is about a step times that in Δx.
+        noise = (
+            steps.duration[steps.weights > 0].mean()
+            * ratio(lengths(fit.residual), lengths(fit.z)[: len(fit.plant)]).max()
+        )
+        clear = noise * condition(causes) * _WELL_ABOVE_NOISE < 1
+        if found and not (len(found.fit.z) < len(fit.z) and found.fit.windows.used < _FEW_WINDOWS and clear):
+            return Trial(plan=plan._replace(window=window), found=found, plain=plain, exact=False)
+        plan = plan._replace(rank=int(np.sum(strongest(causes)[1] > _ABOVE_NOISE * noise)))
+    return Trial(plan=plan, found=estimate(steps, plan), plain=plain, exact=exact)
+
+
+def has_enough_windows(steps: Steps, length: int) -> bool:
+    needed = windows_needed(steps.x.shape[1], steps.u.shape[1], length)
+    return len(steps.z) > needed * length and bool(windows_with_a_past(steps, length).used >= needed)
+
+
+def step_errors(residual: Table) -> PerStep:
+    """The length of each row of `residual`, once the columns have unit length."""
+    return np.sqrt(np.einsum("ki,ki,i->k", residual, residual, ratio(1.0, lengths(residual) ** 2)))
+
+
+def plain_estimate(log: Log, steps: Steps, plan: Plan) -> Estimate:
+    """Least squares on single steps, without those in which a missing row hid a pulse of the input."""
+    steps = with_likelier_weights(steps)
+    long = np.zeros_like(log.usable)
+    if plan.nodes > 1 and plan.hold is not Hold.SMOOTH:
+        for run in log.runs:
+            long[run] = log.h[run] > _LONG_STEP * np.quantile(log.h[run], 0.1) if log.h[run].size else False
+    for _ in range(_OUTLIER_ROUNDS):
+        fit = plain_fit(steps)
+        plain = with_even_steps(steps, fit, fit.basis, plan.nodes)
+        used = steps.weights > 0
+        if not (long & used).any() or plain.fit.misfit.max() < 1e-11 or fit.windows.used < 2 * len(fit.z):
+            break
+        errors = step_errors(plain.fit.residual)
+        outliers = long & (errors > _OUTLIER * np.median(errors[used]))
+        if not outliers.any():
+            break
+        steps = steps._replace(weights=steps.weights * ~outliers)
+    return plain
+
+
+def with_likelier_weights(steps: Steps) -> Steps:
+    """Weights for errors of constant size, or for errors that grow with the state: whichever is likelier."""
+    size = state_sizes(steps)
+    used = steps.weights > 0
+    if not used.any() or size[used].max() < _WIDE_RANGE * np.quantile(size[used], 0.1):
+        return steps
+
+    def unlikelihood(steps: Steps) -> float:
+        spread = lengths(plain_fit(steps).residual)
+        return float(np.mean(np.log(spread + np.finfo(float).tiny)) - np.mean(np.log(steps.weights[used])))
+
+    return min(steps, steps._replace(weights=steps.weights * (size.min() / size)), key=unlikelihood)
+
+
+def _with_run_weights(log: Log, plain: Estimate) -> PerStep:
+    """The fit's weights, with those of a noisier run lowered."""
+    weights = plain.steps.weights
+    if len(log.runs) == 1 or plain.fit.misfit.max() < ROUNDING:
+        return weights
+    squares = step_errors(plain.fit.residual) ** 2
+    typical = np.mean(squares[weights > 0]) if np.median(squares[weights > 0]) == 0 else np.median(squares[weights > 0])
+    run = log.run[:-1]
+    level = (np.bincount(run, squares) + _PRIOR_STEPS * typical) / (np.bincount(run, weights > 0) + _PRIOR_STEPS)
+    return ratio(weights, np.sqrt(ratio(level, np.float64(typical)))[run])
+
+
+def _best_window(steps: Steps) -> int:
+    """The window for the sharpest estimate, with any fed-back noise taken out; PLAIN if the log holds too few."""
+    length = _sharpest(steps, steps.u, len(steps.scale))
+    if length == PLAIN:
+        return PLAIN
+    fit, external = fit_with_instruments(steps, length)
+    return length if external is steps.u else _sharpest(steps, external, len(fit.z)) or length
+
+
+def _sharpest(steps: Steps, external: Float[np.ndarray, "rows m"], most: int) -> int:
+    """Shorten the windows for as long as that sharpens the estimate."""
+    count = len(steps.z)
+    factor = 2 if count < _LONG_LOG else 4
+    best, record, misses = PLAIN, (0, -np.inf), 0
+    for power in range(int(np.log(max(count / _FEWEST_BLOCKS, 1)) / np.log(factor)), -1, -1):
+        length = factor**power
+        windows = windows_with_a_past(steps, length)
+        if windows.used < windows_needed(steps.x.shape[1], steps.u.shape[1], length):
+            continue
+        fit: Regression = instrumental_fit(steps, windows, external, most)
+        if len(fit.z) == 0:
+            continue
+        merit = len(fit.z), -float(vagueness(fit))
+        if merit > record:
+            best, record, misses = length, merit, 0
+        elif windows.used > _MANY_WINDOWS and (misses := misses + 1) >= 4 // factor:
+            break
+    return best

@@ -1,0 +1,72 @@
+"""The record of what was found in a log, and in several logs together."""
+
+import functools
+from collections.abc import Sequence
+
+import jax
+from jaxtyping import Float
+
+from jnzs.data.advice import Symptom
+from jnzs.data.evidence import Report, Values
+from jnzs.data.sampled.backend import Number, frozen, namespace
+from jnzs.data.sampled.estimate import Estimate
+from jnzs.data.sampled.log import Log
+from jnzs.data.sampled.plan import Plan
+
+_LONG_STEP = 1.2  # A step that was left out counts as skipped if it is this many times as long as the median.
+
+
+def describe(
+    log: Log,
+    plan: Plan,
+    found: Estimate,
+    spikes: Number,
+    drift_rate: Float[Values, " n"] | None,
+    symptoms: Symptom,
+    jump: int,
+) -> Report:
+    """`jump` is the step that a warning of a jump would name."""
+    xp = namespace(found)
+    sample_time = xp.median(log.h[log.longest_run])
+    report = Report(
+        samples=len(log.x),
+        skipped=xp.sum((found.steps.weights == 0) & (log.h > _LONG_STEP * sample_time)),
+        spikes=spikes,
+        sample_time=sample_time,
+        span=log.h.sum(),
+        misfit=xp.sqrt(xp.mean(found.fit.misfit**2)),
+        hold=int(plan.hold),
+        offsets=int(plan.offsets),
+        window=plan.window,
+        symptoms=int(symptoms),
+        jump_time=log.t[jump],
+        jump_run=log.run[jump] + 1,
+        delay=xp.zeros(log.u.shape[1]) if plan.delay is None else plan.delay,
+        sensor_drift=xp.zeros(log.x.shape[1]) if drift_rate is None else drift_rate,
+    )
+    return jax.tree.map(lambda leaf: frozen(xp.asarray(leaf, float)), report)
+
+
+def combine(reports: Sequence[Report]) -> Report:
+    """Counts add up, and a symptom or a delay of any part is one of the whole. The longest part gives the rest."""
+    xp = namespace(reports)
+    parts = jax.tree.map(lambda *leaves: xp.stack(leaves), *reports)
+    longest = xp.argmax(parts.samples)
+    symptoms = parts.symptoms.astype(int)
+    jumped = xp.argmax(symptoms & int(Symptom.JUMP))
+    return Report(
+        samples=parts.samples.sum(),
+        skipped=parts.skipped.sum(),
+        spikes=parts.spikes.sum(),
+        sample_time=parts.sample_time[longest],
+        span=parts.span.sum(),
+        misfit=xp.sqrt(parts.samples @ parts.misfit**2 / parts.samples.sum()),
+        hold=parts.hold[longest],
+        offsets=parts.offsets.max(),
+        window=parts.window[longest],
+        symptoms=functools.reduce(xp.bitwise_or, symptoms).astype(float),
+        jump_time=parts.jump_time[jumped],
+        jump_run=parts.jump_run[jumped],
+        delay=parts.delay.max(0),
+        sensor_drift=parts.sensor_drift[xp.argmax(parts.samples * parts.sensor_drift.any(1))],
+    )
