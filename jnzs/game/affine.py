@@ -16,7 +16,7 @@ from typing import NamedTuple, TypeAlias
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jnzs.game.instant import gain_gradients
 from jnzs.game.stacked import Gains, Game, Values, stack_game
@@ -26,6 +26,7 @@ from jnzs.numerics.matrices import Flag, Scalar, Square, identity_like
 from jnzs.numerics.precision import default_tolerance, epsilon
 from jnzs.problem.costs import Costs
 from jnzs.problem.model import Model
+from jnzs.problem.status import Code, Status, first_failure
 
 Offsets: TypeAlias = Float[Array, " m"]  # k, with the players' inputs one below the other.
 LinearValues: TypeAlias = Float[Array, "players n"]  # p
@@ -135,7 +136,7 @@ class SteadyState(NamedTuple):
 def steady_state(game: AffineGame, K: Gains, k: Offsets) -> SteadyState:
     """x with Ac x + e = 0, or Ac x + e = x, for gains that stabilise the discounted plant."""
     loop, I = game.A - game.B @ K, identity_like(game.A)
-    settles = jnp.bool_(True) if game.discount is None else (game.discount == 0) | _is_stable(loop, game.dt is not None)
+    settles = jnp.bool_(True) if game.discount is None else (game.discount == 0) | is_stable(loop, game.dt is not None)
     decay = jnp.where(settles, -loop if game.dt is None else I - loop, I)
     decay_inverse = checked_inverse(decay)[0]
     e = game.drift - game.B @ k
@@ -160,7 +161,51 @@ def constant_values(game: AffineGame, P: Values, k: Offsets, p: LinearValues, re
     return jnp.where(decay > 0, discounted, beyond_rate)
 
 
-def _is_stable(A: Square, discrete: bool) -> Flag:
+class AffinePart(NamedTuple):
+    """What the affine terms add to a solution. The last three are NaN if the loop does not settle."""
+
+    k: Offsets
+    p: LinearValues
+    v: PerPlayer
+    steady_state: Float[Array, " n"]
+    steady_input: Float[Array, " m"]
+    cost_rate: PerPlayer
+
+    def or_zeros(self, solved: Flag) -> "AffinePart":
+        return jax.tree.map(lambda part: jnp.where(solved, part, 0), self)
+
+    def solution_fields(self, inputs: tuple[int, ...]) -> dict[str, PyTree]:
+        """The same by the names of `Solution`, for one game or a batch."""
+        return {
+            "offset": tuple(jax.lax.split(self.k, inputs, self.k.ndim - 1)),
+            "steady_state": self.steady_state,
+            "steady_input": tuple(jax.lax.split(self.steady_input, inputs, self.k.ndim - 1)),
+            "cost_rate": self.cost_rate,
+            "value_linear": tuple(jnp.unstack(self.p, axis=-2)),
+            "value_constant": self.v,
+        }
+
+
+def affine_part(game: AffineGame, K: Gains, P: Values, k: Offsets, p: LinearValues | None = None) -> AffinePart:
+    """The values and the steady state of any law whose gains K stabilise and have the values P."""
+    if p is None:
+        equation = linear_value_equation(game, K, P)
+        p = equation.improve(k, equation.improve(k, jnp.zeros_like(equation.b)))
+    rest = steady_state(game, K, k)
+    x, u, rate = (jnp.where(rest.settles, part, jnp.nan) for part in (rest.x, rest.u, rest.rate))
+    v = constant_values(game, P, k, p, rest)
+    return AffinePart(k=k, p=p, v=v, steady_state=x, steady_input=u, cost_rate=rate)
+
+
+def validate_terms(game: AffineGame) -> Code:
+    """The status of the affine terms. With a negative discount, a constant running cost grows without bound."""
+    finite = jnp.isfinite(jnp.concatenate([game.drift, game.origin, game.linear, game.constant], None)).all()
+    growing = False if game.discount is None else game.discount < 0
+    return first_failure((~finite, Status.NOT_FINITE), (growing, Status.NO_SOLUTION))
+
+
+def is_stable(A: Square, discrete: bool) -> Flag:
+    """Whether every mode of A decays, by more than rounding can explain."""
     A = jax.lax.stop_gradient(A)
     no_weights = jnp.zeros((0, *A.shape), A.dtype)
     return sum_series(stein_form(A, first_shift(A), discrete), no_weights, _DECAYED)[1]

@@ -1,85 +1,154 @@
-"""How far given gains are from an equilibrium."""
+"""How far given laws are from an equilibrium."""
 
 import functools
-from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jnzs.data.plant import System, as_model
-from jnzs.laned.batching import batch_length, flatten_batch, unshared
-from jnzs.laned.equations import closed_loop, curvature, own_blocks, own_weights, stage_weight
-from jnzs.laned.layout import SINGLE
-from jnzs.laned.lyapunov import lyapunov
-from jnzs.laned.prepare import validate
-from jnzs.laned.stacked import Game, as_gains, check_problem, join, stack_game
-from jnzs.nash.certificate import default_aim
-from jnzs.nash.solve import solve
-from jnzs.problem.arrays import common_batch_shape, matrix_batch_shape, named
+from jnzs.game.affine import AffineGame, Offsets, affine_game, is_stable, validate_terms
+from jnzs.game.arguments import OutputPlant, as_gains, as_leader, check_problem, on_states
+from jnzs.game.equations import closed_loop, evaluate_gains
+from jnzs.game.instant import reaction
+from jnzs.game.stacked import Gains, Game, is_affine
+from jnzs.game.validate import validate
+from jnzs.nash.best_reply import Saving, best_saving
+from jnzs.numerics.batching import core_rank, map_batch
+from jnzs.numerics.masking import frozen_unless
+from jnzs.numerics.matrices import Flag, identity_like
+from jnzs.numerics.precision import full_precision
+from jnzs.problem.arrays import Numeric, PerPlayer, as_state, as_vector, common_batch_shape, leading_shapes, named
+from jnzs.problem.cost_terms import is_zero, vector_entries
 from jnzs.problem.costs import Costs
 from jnzs.problem.model import Model
-from jnzs.problem.solution import cost_from
-from jnzs.problem.status import Status, first_failure, raise_on_status
+from jnzs.problem.solution import Solution, cost_from, over_all_time
+from jnzs.problem.status import Code, Status, first_failure, raise_on_status
 
 
-def nash_gap(system: System, costs: Costs, K: Any, x0: Any = None) -> Float[Array, "*batch players"]:
-    """J_i(K) − min J_i over player i's gain, with the others' gains fixed: what each player gains by deviating.
+def nash_gap(
+    system: System | OutputPlant,
+    costs: Costs,
+    K: Solution | PerPlayer,
+    x0: Numeric | None = None,
+    throw: bool = True,
+    *,
+    offset: PerPlayer | None = None,
+    leader: int | None = None,
+    rate: bool = False,
+) -> Float[Array, "*batch players"]:
+    """J_i − min J_i over player i's law, with the others' laws fixed: what each player gains by deviating.
 
     All gaps are zero exactly at an equilibrium. A gap is infinite if K does not stabilise the plant, or if the
-    player can drive its cost to minus infinity.
+    player can drive its cost to minus infinity. With targets and no discount, it is also infinite if the player
+    could lower its cost per unit of time; `rate` then gives a finite measure.
 
     Args:
         system: a `Model` or `Data`.
         costs: the players' `Costs`.
-        K: any gains, one per player, with u_i = −K[i] x.
-        x0: the initial state. By default the gap is the mean over initial states of unit covariance.
+        K: any gains, one per player, with u_i = −K[i] x − offset[i]. Or a `Solution`, which brings its offsets and
+            its leader.
+        x0: the initial state. By default the gap is the mean over initial states of zero mean and unit covariance.
+        throw: whether invalid input, or a best reply that cannot be found, raises `SolveError`. Otherwise the gaps
+            of that game are NaN, and their derivatives zero.
+        offset: a vector per player. Plain gains need it if the game has a drift, targets or linear terms.
+        leader: judge a feedback Stackelberg equilibrium: the followers react when this player deviates.
+        rate: give the saving per unit of time, or per step, once the loop has settled. The game has no discount.
 
-    Leading batch axes broadcast.
+    Leading batch axes broadcast. Works under `jit`, `vmap` and `grad`.
     """
-    K = as_gains("K", K, system)
-    shape = common_batch_shape({"the game": check_problem(system, costs), "K": matrix_batch_shape(named("K", K))})
-    savings, infinite, code = _savings(shape, system, costs, K)
-    savings = raise_on_status(savings, code, "nash_gap: ")
-    return jnp.where(infinite, jnp.inf, cost_from(jnp.unstack(savings, axis=-3), x0))
+    system, costs = on_states(system, costs)
+    shape = check_problem(system, costs)
+    laws = _as_laws(system, costs, K, offset, leader)
+    if rate and costs.discount is not None:
+        raise ValueError("rate is for games without a discount. With one, the gap itself is finite.")
+    x0 = None if x0 is None else as_state("x0", x0, costs.states)
+    shapes = leading_shapes(named("K", laws.K), 2) | leading_shapes(named("offset", laws.offset), 1)
+    shape = common_batch_shape({"the game": shape} | shapes)
+    common_batch_shape({"the game": shape, "x0": () if x0 is None else x0.shape[:-1]})
+    gaps, code = _gaps(shape, bool(rate), system, costs, laws, x0)
+    return raise_on_status(gaps, code, "nash_gap: ") if throw else gaps
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _savings(shape: tuple[int, ...], system: System, costs: Costs, K: tuple[Array, ...]) -> tuple[Array, Array, Array]:
-    model, code = as_model(system)
-    games, gains = stack_game(model, costs), join(K, -2)
-    leaves, structure = jax.tree.flatten(games)
-    games = jax.tree.unflatten(structure, map(flatten_batch, leaves, [shape] * 5, (2, 2, 3, 3, 3)))
-    batch = games, flatten_batch(gains.astype(games.A.dtype), shape, 2)
-    results = jax.vmap(_one_game)(*unshared(batch, batch_length(batch)))
-    savings, infinite, failure = (x.reshape(*shape, *x.shape[1:]) for x in results)
-    return savings, infinite, first_failure((code != 0, code), (True, failure))
+class _Laws(eqx.Module):
+    K: tuple[Float[Array, "*batch m_i n"], ...]
+    offset: tuple[Float[Array, "*batch m_i"], ...] | None = core_rank(1)
+    leader: int | None = eqx.field(static=True, default=None)
 
 
-def _one_game(game: Game, K: Array) -> tuple[Array, Array, Array]:
-    def respond(own: Array, Q: Array, R: Array, cross: Array) -> tuple[Array, Array, Array]:
-        # Each player keeps all m inputs, so that the problems stack; the others' move nothing and stay at zero.
-        others = jnp.where(own, 0, K)
-        Q = SINGLE.sym(Q)
-        model = Model(closed_loop(game, others), [game.B * own.T], dt=1 if game.discrete else None)
-        costs = Costs([Q], [[own_weights(game)]], cross=[[jnp.where(own, cross - R @ others, 0).T]])
-        best = solve(model, costs, K0=[K - others], throw=False)
-        return K - others - best.K[0], best.P[0], best.result.code
+def _as_laws(
+    system: System, costs: Costs, K: Solution | PerPlayer, offset: PerPlayer | None, leader: int | None
+) -> _Laws:
+    if isinstance(K, Solution):
+        offset = K.offset if offset is None else offset
+        leader = K.leader if leader is None else leader
+        K = K.K
+    elif hasattr(K, "K"):
+        raise TypeError(
+            f"nash_gap judges constant feedback laws, which a {type(K).__name__} does not hold: gains on a finite "
+            "horizon vary in time, and open-loop gains only generate the input signals."
+        )
+    if offset is None and (is_affine(system, costs) if isinstance(system, Model) else costs.affine):
+        raise ValueError(
+            "The game has a drift, targets or linear terms, so its laws have offsets. Pass the whole solution in "
+            "place of K, or give offset a vector per player; 0 stands for none."
+        )
+    offsets = None
+    if offset is not None:
+        entries = zip(vector_entries("offset", offset, costs.players), costs.inputs, strict=True)
+        offsets = tuple(
+            as_vector(f"offset[{i}]", [0] * m if is_zero(k) else k, m, "one entry per input")
+            for i, (k, m) in enumerate(entries)
+        )
+    return _Laws(K=as_gains("K", K, system), offset=offsets, leader=as_leader(leader, costs.players))
 
-    cross = jnp.zeros((game.players, *K.shape), K.dtype) if game.cross is None else game.cross
-    weights = stage_weight(game, jnp.where(game.owns, 0, K))
-    # A weight that cancels to rounding is zero. Its sign would otherwise decide whether the cost is bounded.
-    sizes = jnp.abs(game.Q) + SINGLE.congruence(jnp.abs(game.R), jnp.abs(K))
-    weights -= jax.lax.stop_gradient(jnp.where(jnp.abs(weights) <= default_aim(K.dtype) * sizes, weights, 0))
-    errors, P, codes = jax.vmap(respond)(jnp.asarray(game.owns), weights, game.R, cross)
-    # The saving is the cost of the gain's error, which has no cancellation and is never negative.
-    waste = SINGLE.congruence(own_blocks(game, curvature(game, P)), errors)
-    unstable = jnp.any(codes == Status.UNSTABLE_START)
-    # An unstable loop gives way to a harmless one, so that a loss which masks the infinite gaps has a gradient.
-    loop = jnp.where(unstable, -0.5 * SINGLE.eye(game.A), closed_loop(game, K))
-    savings, _ = lyapunov(SINGLE, loop, waste, game.discrete)
-    infinite = unstable | (codes == Status.NO_SOLUTION)
-    # A best response on the stability boundary is not attained, but its cost is still the infimum.
-    failure = jnp.max(jnp.where(infinite | (codes == Status.MARGINAL), 0, codes))
-    invalid = validate(game, K)[0, 0]
-    return savings, infinite, first_failure((invalid != 0, invalid), (True, failure))
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+@full_precision
+def _gaps(
+    shape: tuple[int, ...], rate: bool, system: System, costs: Costs, laws: _Laws, x0: Float[Array, "*batch n"] | None
+) -> tuple[Float[Array, "*batch players"], Code]:
+    model, fitted = as_model(system, with_drift=costs.affine)
+    saving = map_batch(_savings, shape, model, costs, laws)
+    code = first_failure((fitted != Status.SUCCESS, fitted), (True, saving.code))
+    total = cost_from(jnp.unstack(saving.P, axis=-3), x0, jnp.unstack(saving.p, axis=-2), saving.v)
+    gaps = saving.rate if rate else over_all_time(total, saving.rate, costs.discount)
+    return jnp.where((code == Status.SUCCESS)[..., None], jnp.where(saving.infinite, jnp.inf, gaps), jnp.nan), code
+
+
+def _savings(model: Model, costs: Costs, laws: _Laws) -> Saving:
+    """Each player's saving in one game, and the game's status."""
+    game, K, k = _stacked(*jax.lax.stop_gradient((model, costs, laws)))
+    invalid = validate(game.quadratic, K)
+    if k is not None:
+        finite = jnp.isfinite(k).all()
+        invalid = first_failure((invalid != 0, invalid), (~finite, Status.NOT_FINITE), (True, validate_terms(game)))
+    stable = is_stable(closed_loop(game.quadratic, K), game.quadratic.discrete)
+    game, K, k = _stacked(*frozen_unless(stable & (invalid == Status.SUCCESS), (model, costs, laws)))
+
+    directions, regular = _directions(game.quadratic, K)
+    saving = jax.vmap(lambda i, Y: best_saving(game, K, k, i, Y))(jnp.arange(costs.players), directions)
+    code = first_failure(
+        (invalid != Status.SUCCESS, invalid),
+        (stable & ~regular, Status.SINGULAR_COUPLING),
+        (stable, jnp.max(saving.code)),
+    )
+    counts = stable & (code == Status.SUCCESS)
+    P, p, v, rate = (jnp.where(counts, part, 0) for part in saving[:4])
+    return Saving(P=P, p=p, v=v, rate=rate, infinite=saving.infinite | ~stable, code=code)
+
+
+def _stacked(model: Model, costs: Costs, laws: _Laws) -> tuple[AffineGame, Gains, Offsets | None]:
+    game = affine_game(model, costs, laws.leader)
+    k = None if laws.offset is None else jnp.concatenate(laws.offset, dtype=game.A.dtype)
+    return game, jnp.concatenate(laws.K, dtype=game.A.dtype), k
+
+
+def _directions(game: Game, K: Gains) -> tuple[Float[Array, "players m m"], Flag]:
+    """Y_i, by which all inputs move when player i moves its own; and whether the followers' reaction is determined."""
+    alone = game.owns * identity_like(K)
+    if game.leader is None:
+        return alone, jnp.bool_(True)
+    Y, regular = reaction(game, evaluate_gains(game, K)[0])
+    return alone.at[game.leader].set(Y), regular

@@ -11,30 +11,27 @@ leaves one m×m system.
 
 import dataclasses
 import functools
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from jnzs.game.affine import (
     AffineGame,
+    AffinePart,
     LinearValues,
     Offsets,
-    PerPlayer,
     affine_game,
-    constant_values,
+    affine_part,
     linear_value_equation,
-    steady_state,
+    validate_terms,
 )
 from jnzs.game.instant import conditions, reaction
-from jnzs.game.stacked import Gains, Game, Values, is_affine, split_gains
-from jnzs.numerics.batching import Tree, flatten_batch, map_batch, split_shared, unflatten_batch
-from jnzs.numerics.inverse import LARGEST_WITHOUT_LIBRARY, checked_inverse
-from jnzs.numerics.kernels import as_one_kernel
-from jnzs.numerics.matrices import Scalar, norm
+from jnzs.game.stacked import Gains, Game, Values, is_affine, split_gains, stack_game
+from jnzs.numerics.inverse import checked_inverse
+from jnzs.numerics.masking import frozen_unless, map_checked
+from jnzs.numerics.matrices import Flag, Scalar, norm
 from jnzs.numerics.precision import default_tolerance, epsilon, full_precision
 from jnzs.problem.costs import Costs
 from jnzs.problem.model import Model
@@ -61,6 +58,14 @@ class Equilibrium(NamedTuple):
     p: LinearValues
     residual: Scalar
     amplification: Scalar  # By how much a relative error in K grows in k.
+
+    def certify(self, residual_of_K: Scalar, tol: float | None) -> Code:
+        """The offsets count as determined while the gains' own error leaves them half of the tolerance's digits."""
+        tol = default_tolerance(self.k.dtype) if tol is None else tol
+        error = self.amplification * jnp.maximum(residual_of_K, epsilon(self.k.dtype))
+        return first_failure(
+            (~(error <= tol**0.5), Status.SINGULAR_OFFSETS), (~(self.residual <= tol), Status.INACCURATE)
+        )
 
 
 def solve_offsets(game: AffineGame, K: Gains, P: Values) -> Equilibrium:
@@ -116,130 +121,42 @@ class _Problem(NamedTuple):
     solution: Solution
 
 
-class _Completion(NamedTuple):
-    code: Code
-    residual: Scalar
-    k: Offsets
-    p: LinearValues
-    v: PerPlayer
-    steady_state: Float[Array, " n"]
-    steady_input: Float[Array, " m"]
-    cost_rate: PerPlayer
-
-
-_Fields: TypeAlias = dict[str, PyTree]
-
-
 @functools.partial(jax.jit, static_argnames="tol")
 @full_precision
-def _added_fields(model: Model, costs: Costs, solution: Solution, tol: float | None) -> _Fields:
-    shape = solution.residual.shape
+def _added_fields(model: Model, costs: Costs, solution: Solution, tol: float | None) -> dict[str, PyTree]:
+    shape, size = solution.residual.shape, max(costs.states, sum(costs.inputs))
     problem = _Problem(model=model, costs=costs, solution=dataclasses.replace(solution, costs=costs, history=None))
-    fields: _Fields = {}
+    fields: dict[str, PyTree] = {}
     if solution.leader is not None:
-        fields["reaction"] = split_gains(map_batch(_reaction, shape, problem), costs.inputs)
+        fields["reaction"] = split_gains(map_checked(_reaction, shape, size, problem)[1], costs.inputs)
     if not is_affine(model, costs):
         return fields
-    found = _complete_batch(tol, problem)
-    solved = (found.code == Status.SUCCESS)[..., None, None]
-
-    def split(inputs: Float[Array, "*batch m"]) -> tuple[Float[Array, "*batch m_i"], ...]:
-        return tuple(jax.lax.split(inputs, costs.inputs, len(shape)))
-
-    gains = {"K": solution.K, "P": solution.P}
-    return _frozen_unless(solved, fields | gains) | {
-        "result": dataclasses.replace(solution.result, code=found.code),
-        "residual": found.residual,
-        "offset": split(found.k),
-        "steady_state": found.steady_state,
-        "steady_input": split(found.steady_input),
-        "cost_rate": found.cost_rate,
-        "value_linear": tuple(jnp.unstack(found.p, axis=-2)),
-        "value_constant": found.v,
-    }
+    solved, (code, residual, part) = map_checked(functools.partial(_complete, tol), shape, size, problem)
+    fields = frozen_unless(solved[..., None, None], fields | {"K": solution.K, "P": solution.P})
+    verdict = {"result": dataclasses.replace(solution.result, code=code), "residual": residual}
+    return fields | verdict | part.solution_fields(costs.inputs)
 
 
-def _reaction(problem: _Problem) -> Float[Array, "m m_leader"]:
+def _reaction(problem: _Problem) -> tuple[Flag, Float[Array, "m m_leader"]]:
     """Y = [I; −G_FF⁻¹G_FL] of one game."""
-    solved = problem.solution.success
-    model, costs, solution = _frozen_unless(solved, problem)
-    game = affine_game(model, costs, solution.leader).quadratic
+    model, costs, solution = problem
+    game = stack_game(model, costs, solution.leader)
     Y = reaction(game, jnp.stack(solution.P))[0]
-    return jnp.where(solved, Y[:, game.owner == game.leader], 0)
+    return solution.success, jnp.where(solution.success, Y[:, game.owner == game.leader], 0)
 
 
-def _complete(tol: float | None, problem: _Problem) -> _Completion:
+def _complete(tol: float | None, problem: _Problem) -> tuple[Flag, tuple[Code, Scalar, AffinePart]]:
     """Solve and certify one game."""
     model, costs, solution = problem
     game = affine_game(model, costs, solution.leader)
     K, P = jnp.concatenate(solution.K), jnp.stack(solution.P)
-    k, p, residual, amplification = solve_offsets(game, K, P)
-    rest = steady_state(game, K, k)
-
-    tol = default_tolerance(K.dtype) if tol is None else tol
-    error_of_k = amplification * jnp.maximum(solution.residual, epsilon(K.dtype))
-    terms = jnp.concatenate([game.drift, game.origin, game.linear, game.constant], None)
+    found = solve_offsets(game, K, P)
+    invalid = validate_terms(game)
     code = first_failure(
         (~solution.success, solution.result.code),
-        (~jnp.isfinite(terms).all(), Status.NOT_FINITE),
-        # A negative discount makes a constant running cost grow without bound.
-        (False if game.discount is None else game.discount < 0, Status.NO_SOLUTION),
-        # The offsets count as determined while the gains' own error leaves them half of the tolerance's digits.
-        (~(error_of_k <= tol**0.5), Status.SINGULAR_OFFSETS),
-        (~(residual <= tol), Status.INACCURATE),
+        (invalid != Status.SUCCESS, invalid),
+        (True, found.certify(solution.residual, tol)),
     )
-
-    def if_solved(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        return jnp.where(code == Status.SUCCESS, value, 0)
-
-    def at_rest(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        return if_solved(jnp.where(rest.settles, value, jnp.nan))
-
-    return _Completion(
-        code=code,
-        residual=jnp.where(solution.success, jnp.fmax(solution.residual, residual), solution.residual),
-        k=if_solved(k),
-        p=if_solved(p),
-        v=if_solved(constant_values(game, P, k, p, rest)),
-        steady_state=at_rest(rest.x),
-        steady_input=at_rest(rest.u),
-        cost_rate=at_rest(rest.rate),
-    )
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _complete_batch(tol: float | None, problem: _Problem) -> _Completion:
-    shape = problem.solution.residual.shape
-    complete = functools.partial(_complete, tol)
-
-    def side_by_side(problem: _Problem) -> _Completion:
-        return map_batch(complete, shape, problem)
-
-    def one_by_one(problem: _Problem) -> _Completion:
-        varying, shared = split_shared(flatten_batch(problem, shape))
-        return unflatten_batch(jax.lax.map(lambda own: complete(eqx.combine(own, shared)), varying), shape)
-
-    if np.prod(shape) <= 1 or max(problem.costs.states, sum(problem.costs.inputs)) > LARGEST_WITHOUT_LIBRARY:
-        return side_by_side(problem)
-    return jax.lax.platform_dependent(problem, cpu=as_one_kernel(one_by_one), default=side_by_side)
-
-
-@_complete_batch.defjvp
-@full_precision
-def _complete_batch_jvp(
-    tol: float | None, primals: tuple[_Problem], tangents: tuple[_Problem]
-) -> tuple[_Completion, _Completion]:
-    found = _complete_batch(tol, *primals)
-
-    def complete(problem: _Problem, code: Code) -> _Completion:
-        return _complete(tol, _frozen_unless(code == Status.SUCCESS, problem))
-
-    def complete_all(problem: _Problem) -> _Completion:
-        return map_batch(complete, found.code.shape, problem, found.code, ranks=(2, 0))
-
-    return found, jax.jvp(complete_all, primals, tangents)[1]
-
-
-def _frozen_unless(solved: Bool[Array, "..."], tree: Tree) -> Tree:
-    """The same values with no derivative where a game failed, so that its NaN cannot reach a leaf that games share."""
-    return jax.tree.map(lambda leaf: jnp.where(solved, leaf, jax.lax.stop_gradient(leaf)), tree)
+    solved = code == Status.SUCCESS
+    residual = jnp.where(solution.success, jnp.fmax(solution.residual, found.residual), solution.residual)
+    return solved, (code, residual, affine_part(game, K, P, found.k, found.p).or_zeros(solved))

@@ -1,0 +1,46 @@
+"""What a player gains by deviating, with offsets and with a leader."""
+
+import types
+
+import numpy as np
+import pytest
+
+import jnzs
+from tests.affine import OWN, affine_game
+
+
+@pytest.mark.parametrize(("dt", "leader"), [(None, None), (0.3, 1)])
+def test_the_gap_of_any_affine_law_is_the_saving_from_scipys_best_reply(rng, dt, leader):
+    game, law, x0 = affine_game(rng, dt), 0.1 * rng.normal(size=(3, 5)), np.r_[rng.normal(size=4), 1]
+    G = game.forms[0, 5:, 5:] + game.B.T @ game.value(law)[0] @ game.B
+    directions = None, None if leader is None else np.vstack([-G[:1, 1:] / G[0, 0], np.eye(2)])
+    replies = [game.best_reply(game.forms[i], law, OWN[i], directions[i]) for i in range(2)]
+    savings = [(game.value(law) - game.value(reply))[i] @ x0 @ x0 for i, reply in enumerate(replies)]
+
+    K, offset = np.split(law[:, :4], [1]), np.split(law[:, 4], [1])
+    gaps = jnzs.nash_gap(game.model, game.costs, K, x0[:4], offset=offset, leader=leader)
+    np.testing.assert_allclose(gaps, savings, 1e-8)
+    lost = jnzs.nash_gap(game.model, game.costs, K, x0[:4], False, offset=[np.nan, 0], leader=leader)
+    assert np.isnan(lost).all()
+
+
+def test_without_a_discount_a_wrong_offset_costs_at_a_rate():
+    model, costs = jnzs.Model(0, [1, 1]), jnzs.Costs([1, 1], [1, 1], target=[1, -1])
+    K, k = 3**-0.5, 3**0.5
+    laws = {"K": [K, K], "offset": [np.array([[-k], [-k + 0.1]]), k]}
+    gaps, rates = (jnzs.nash_gap(model, costs, **laws, rate=rate) for rate in (False, True))
+    assert gaps[0].max() < 1e-20 and not rates[0].any() and np.isposinf(gaps[1]).all()
+    # At rest the inputs cancel, so player 1 pays (x − 1)² + (Kx + k)², which is least at x = 0.
+    x = -0.1 / (2 * K)
+    assert rates[1, 0] == pytest.approx((x - 1) ** 2 + (K * x + k) ** 2 - 4)
+
+
+def test_what_cannot_be_judged_is_refused(rng):
+    game = affine_game(rng)
+    K = [np.zeros((1, 4)), np.zeros((2, 4))]
+    with pytest.raises(ValueError, match="Pass the whole solution"):
+        jnzs.nash_gap(game.model, game.costs, K)
+    with pytest.raises(TypeError, match="open-loop gains"):
+        jnzs.nash_gap(game.model, game.costs, types.SimpleNamespace(K=K))
+    with pytest.raises(ValueError, match="without a discount"):
+        jnzs.nash_gap(game.model, game.costs, K, offset=[0, 0], rate=True)
