@@ -1,40 +1,53 @@
-"""Cooperation: the gains that minimise a weighted sum of the players' costs."""
+"""Cooperation: the laws that minimise a weighted sum of the players' costs.
 
+The team is one player who holds all the inputs, and pays Σ w_i J_i. So its gains solve one Riccati equation, and each
+player's own value of them solves a Lyapunov equation.
+"""
+
+import dataclasses
 import functools
-import math
-from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float
 
 from jnzs.data.plant import System, as_model
+from jnzs.game.affine import AffineGame, AffinePart, affine_game, affine_part, validate_terms
+from jnzs.game.arguments import OutputPlant, check_problem, on_states
+from jnzs.game.equations import evaluate_gains, relative_residual, terms
 from jnzs.game.explain import explain
-from jnzs.laned.batching import in_blocks
-from jnzs.laned.equations import closed_loop, relative_residual, stage_weight, terms
-from jnzs.laned.layout import Layout, plan
-from jnzs.laned.lyapunov import lyapunov
-from jnzs.laned.prepare import validate
-from jnzs.laned.stacked import Game, check_problem, split_gains, stack_game
+from jnzs.game.stacked import Gains, Game, Values, is_affine, split_gains, stack_game
+from jnzs.game.validate import validate
+from jnzs.nash.offsets import solve_offsets
 from jnzs.nash.solve import solve_batch
 from jnzs.nash.solvers import Auto
-from jnzs.problem.arrays import as_array, common_batch_shape, is_traced
+from jnzs.numerics.batching import broadcast_batch, core_rank, map_batch
+from jnzs.numerics.masking import frozen_unless, map_checked
+from jnzs.numerics.matrices import Flag, Scalar
+from jnzs.numerics.precision import default_tolerance, full_precision
+from jnzs.problem.arrays import Numeric, common_batch_shape, is_traced, on_device, on_host, read_entries
 from jnzs.problem.costs import Costs
 from jnzs.problem.model import Model
 from jnzs.problem.solution import Solution
-from jnzs.problem.status import Result, SolveError, Status, first_failure, raise_if, raise_on_status
+from jnzs.problem.status import Code, Result, SolveError, Status, first_failure, raise_if, raise_on_status
+
+Weights: TypeAlias = Float[Array, "*batch players"]
 
 _BAD_WEIGHTS = "The weights must be finite and not negative, and at least one must be positive."
+_FREE_INPUT = "These weights leave an input without a positive cost. Give every player a positive weight."
 _POOLED = "The pooled cost has no certified minimum. "
-_BLOCK_ENTRIES = 2**14  # Every game of a block waits for its slowest, and a small block stays in the cache.
 
 
 def solve_cooperative(
-    system: System, costs: Costs, weights: Any = None, solver: Auto | None = None, throw: bool | None = None
+    system: System | OutputPlant,
+    costs: Costs,
+    weights: Numeric | None = None,
+    solver: Auto | None = None,
+    throw: bool | None = None,
 ) -> Solution:
-    """Minimise Σ weights[i] J_i over all players' gains together. Positive weights give a Pareto optimum.
+    """Minimise Σ weights[i] J_i over all players' laws together. Positive weights give a Pareto optimum.
 
     Args:
         system: a `Model`, or `Data` measured from the plant.
@@ -45,120 +58,163 @@ def solve_cooperative(
         throw: whether a failure raises `SolveError`. By default it does for one game, and not for a batch.
 
     Returns:
-        Each player's gain K[i], and its own value P[i] when all use these gains. The residual is the worst of the
-        pooled Riccati equation and the players' Lyapunov equations.
+        Each player's law, and its own value when all use these laws. The residual is the worst of the pooled
+        equations and the players' Lyapunov equations.
 
     Leading batch axes of the system, the costs and the weights broadcast. Works under `jit`, `vmap` and `grad`.
     """
+    system, costs = on_states(system, costs)
     shape = check_problem(system, costs)
-    weights = as_weights(weights, costs)
-    shape = common_batch_shape({"the game": shape, "weights": weights.shape[:-1]})
+    shares = as_weights(weights, costs)
+    shape = common_batch_shape({"the game": shape, "weights": shares.shape[:-1]})
     if solver is not None and not isinstance(solver, Auto):
         raise TypeError(f"solve_cooperative supports only the solver jnzs.Auto(...), not {solver!r}.")
     throw = not shape if throw is None else throw
-    if throw or not is_traced(weights):
-        weights = raise_if(weights, ~_usable(weights), _BAD_WEIGHTS)
-    traced = throw and is_traced((system, costs, weights))
-    solution = _cooperate(solver or Auto(), shape, traced, system, costs, weights)
-    code = solution.result.code
+    if throw or not is_traced(shares):
+        shares = raise_if(shares, ~_usable(on_host(shares)), _BAD_WEIGHTS)
+    traced = is_traced((system, costs, shares))
+    solution = _cooperate(solver or Auto(), shape, throw and traced, system, costs, shares)
     if not throw or traced:
         return solution
-    if not is_traced(code) and not shape and code != 0:
-        status = solution.result.status
+    if not shape and not is_traced(solution) and (status := solution.result.status) != Status.SUCCESS:
         message = explain(status, system, costs)
-        if status == Status.NOT_POSITIVE_DEFINITE and message == status.message:
-            message = "These weights leave an input without a positive cost. Give every player a positive weight."
-        raise SolveError(_POOLED + message, status)
-    return raise_on_status(solution, code, _POOLED)
+        no_player_at_fault = status == Status.NOT_POSITIVE_DEFINITE and message == status.message
+        raise SolveError(_POOLED + (_FREE_INPUT if no_player_at_fault else message), status)
+    return raise_on_status(solution, solution.result.code, _POOLED)
 
 
-def as_weights(weights: Any, costs: Costs) -> Array:
-    dtype = costs.Q[0].dtype
-    if weights is None:
-        return jnp.ones(costs.players, dtype)
-    weights = jnp.atleast_1d(as_array("weights", weights))
-    if weights.shape[-1] != costs.players:
+def as_weights(weights: Numeric | None, costs: Costs) -> Weights:
+    """A user's weights, in the dtype of the costs."""
+    shares = on_host(read_entries("weights", [1] * costs.players if weights is None else weights))
+    shares = shares.reshape(shares.shape or (1,))
+    if shares.shape[-1] != costs.players:
         raise ValueError(
-            f"weights has shape {weights.shape}, but its last axis needs one entry per player: {costs.players}."
+            f"weights has shape {shares.shape}, but its last axis needs one entry per player: {costs.players}."
         )
-    return weights.astype(dtype)
+    return on_device(shares.astype(costs.Q[0].dtype))
 
 
-def solve_pooled(
-    model: Model, costs: Costs, weights: Array, solver: Auto, devices: Sequence[jax.Device] | None = None
-) -> tuple[Solution, Game]:
-    """Solve the game of one player who holds all the inputs and pays Σ weights[i] J_i. Also the stacked game."""
-    game = stack_game(model, costs)
+def pooled_problem(model: Model, costs: Costs, weights: Weights) -> tuple[Model, Costs]:
+    """The quadratic part of the team's problem, as a game of one player. Batch axes broadcast."""
 
-    def pooled(stack: Array) -> Array:
-        # A chain of additions fuses into one loop, which a sum over so short an axis does not.
-        return functools.reduce(jnp.add, jnp.unstack(weights[..., None, None] * stack, axis=-3))
+    def pool(model: Model, costs: Costs, weights: Weights) -> Game:
+        return _pooled(stack_game(model, costs), weights)
 
-    Q, R = pooled(game.Q), pooled(game.R)
-    cross = None if game.cross is None else [[pooled(game.cross).mT]]
-    team = solve_batch(Model(game.A, [game.B], dt=model.dt), Costs([Q], [[R]], cross), solver, devices=devices)
-    return team, game
+    shape = common_batch_shape({"model": model.batch_shape, "costs": costs.batch_shape, "weights": weights.shape[:-1]})
+    team = map_batch(pool, shape, model, costs, weights, ranks=(2, 2, 1))
+    Q, N, R = (part[..., 0, :, :] for part in (team.Q, team.N, team.R))
+    return Model(team.A, [team.B], dt=model.dt), Costs([Q], [[R]], None if costs.cross is None else [[N]])
 
 
-def _usable(weights: Array) -> Array:
-    return jnp.all(jnp.isfinite(weights) & (weights >= 0), -1) & jnp.any(weights > 0, -1)
+def _pooled(game: Game, weights: Float[Array, " players"]) -> Game:
+    """The game of one player whose form is Σ w_i form[i]."""
+    # A chain of additions fuses into one loop, which a sum over so short an axis does not.
+    form = functools.reduce(jnp.add, jnp.unstack(weights[:, None, None] * game.form))
+    return Game(A=game.A, B=game.B, form=form[None], inputs=(sum(game.inputs),), discrete=game.discrete)
+
+
+def _pooled_affine(game: AffineGame, weights: Float[Array, " players"]) -> AffineGame:
+    """The same with the linear terms. The constant is left out, since the offsets do not depend on it."""
+    linear = weights[None] @ jnp.concatenate(game.slopes, 1)
+    return dataclasses.replace(
+        game,
+        quadratic=_pooled(game.quadratic, weights),
+        origin=jnp.zeros_like(linear),
+        linear=linear,
+        constant=jnp.zeros(1, linear.dtype),
+    )
+
+
+def _usable(weights: Weights) -> Bool[Array, "*batch"]:
+    return ((weights >= 0) & (weights < jnp.inf)).all(-1) & (weights > 0).any(-1)
+
+
+class _Problem(eqx.Module):
+    """Games, their weights, and the status of both."""
+
+    model: Model
+    costs: Costs
+    weights: Weights = core_rank(1)
+    code: Code = core_rank(0)
+
+
+class _Evaluation(NamedTuple):
+    code: Code
+    residual: Scalar
+    K: Gains
+    P: Values
+    affine: AffinePart | None
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@full_precision
 def _cooperate(
-    solver: Auto, shape: tuple[int, ...], throw: bool, system: System, costs: Costs, weights: Array
+    solver: Auto, shape: tuple[int, ...], throw: bool, system: System, costs: Costs, weights: Weights
 ) -> Solution:
-    model, code = as_model(system)
-    model, count = Model(model.A, model.B, dt=model.dt), math.prod(shape)
-    la = Layout("last" if plan(model.states, count)[0].lanes == "last" else "first")
-
-    def flat(leaf: Array, rank: int = 2) -> Array:
-        core = leaf.shape[leaf.ndim - rank :]
-        return jnp.broadcast_to(leaf, shape + core).reshape(count, *core)
-
-    def flat_game(game: Game) -> Game:
-        ranks = 2, 2, 3, 3, 3
-        leaves, structure = jax.tree.flatten(game)
-        return jax.tree.unflatten(structure, map(flat, leaves, ranks))
-
-    # Pooling could hide a fault in one player's weights, so they are checked as they stand.
-    given = flat_game(jax.lax.stop_gradient(stack_game(model, costs)))
-    invalid = la.unpack_numbers(validate(given.packed(la))).reshape(shape)
-    usable, finite_weights = _usable(weights), jnp.isfinite(weights).all(-1)
-    # Invalid entries become harmless, so that their NaN cannot leak into the derivative of a shared leaf.
-    model, finite = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), (model, costs))
-    weights = jnp.where(usable[..., None], weights, 1)
-    team, game = solve_pooled(model, finite, weights / weights.sum(-1, keepdims=True), solver)
-    code = first_failure(
-        (code != 0, code),
-        ((invalid != 0) & (invalid != Status.SINGULAR_COUPLING), invalid),
-        (~finite_weights, Status.NOT_FINITE),
-        (~usable, Status.NOT_POSITIVE_DEFINITE),
-        (True, team.result.code),
-    )
-    batch = flat_game(game), flat(team.K[0]), flat(code == 0, 0)
-    block = max(32, _BLOCK_ENTRIES // model.states**2) if jax.default_backend() == "cpu" else max(count, 1)
-    P, residual = (x.reshape(*shape, *x.shape[1:]) for x in in_blocks(functools.partial(_evaluate, la), block)(batch))
-    residual = jnp.where(code == 0, jnp.maximum(residual, team.residual), team.residual)
-    code = first_failure((code != 0, code), (~(residual <= solver._tolerance(P.dtype)), Status.INACCURATE))
-    solved = (code == 0)[..., None, None]
+    model, code = as_model(system, with_drift=costs.affine)
+    problem = map_batch(_validated, shape, _Problem(model=model, costs=costs, weights=weights, code=code))
+    team = solve_batch(*pooled_problem(problem.model, problem.costs, problem.weights), solver)
+    solved, found = map_checked(functools.partial(_evaluate, solver.tol), shape, None, (problem, team))
     if throw:
         # The derivative depends on this mask, so the check survives when only a gradient is returned.
-        solved = raise_on_status(solved, code, _POOLED)
-    K, P = jnp.where(solved, team.K[0], 0), jnp.where(solved[..., None], P, 0)
-    costs = jax.tree.map(lambda x: jnp.broadcast_to(x, shape + (() if x is costs.discount else x.shape[-2:])), costs)
-    gains, values = split_gains(K, game.inputs), jnp.unstack(P, axis=-3)
-    return Solution(gains, values, Result(code), residual, team.steps, costs, system.dt)
+        solved = raise_on_status(solved, found.code, _POOLED)
+        found = frozen_unless(solved.all(), found)
+    return Solution(
+        K=split_gains(found.K, costs.inputs),
+        P=tuple(jnp.unstack(found.P, axis=-3)),
+        result=Result(found.code),
+        residual=found.residual,
+        steps=team.steps,
+        costs=broadcast_batch(costs, shape),
+        dt=model.dt,
+        error=team.error,
+        **({} if found.affine is None else found.affine.solution_fields(costs.inputs)),
+    )
 
 
-def _evaluate(la: Layout, batch: tuple[Game, Array, Array]) -> tuple[Array, Array]:
-    """Each player's value of the gains, and the relative residual of the Lyapunov equations that define it."""
-    games, K, solved = batch
-    game, K, solved = games.packed(la), la.pack(K), la.pack_numbers(solved)
-    at_rest = 0 if game.discrete else -la.eye(game.A)
-    game = eqx.tree_at(lambda game: game.A, game, jnp.where(solved, game.A, at_rest))
-    K = jnp.where(solved, K, 0)
-    P, stable = lyapunov(la, closed_loop(game, K), stage_weight(game, K), game.discrete)
-    game, K, fixed = jax.lax.stop_gradient((game, K, P))
-    residual = jnp.where(stable, relative_residual(game, terms(game, K, fixed)), jnp.inf)
-    return la.unpack(P), la.unpack_numbers(residual)
+def _validated(problem: _Problem) -> _Problem:
+    """One game with its status, and with weights that sum to one. Pooling could hide a fault in one player's costs."""
+    game = affine_game(*jax.lax.stop_gradient((problem.model, problem.costs)))
+    # The players' own conditions, which `inputs_coupled` would have tested, play no part in a team.
+    invalid = validate(dataclasses.replace(game.quadratic, inputs_coupled=False))
+    code = first_failure(
+        (problem.code != Status.SUCCESS, problem.code),
+        (invalid != Status.SUCCESS, invalid),
+        (~jnp.isfinite(problem.weights).all(), Status.NOT_FINITE),
+        (~_usable(problem.weights), Status.NOT_POSITIVE_DEFINITE),
+        (is_affine(problem.model, problem.costs), validate_terms(game)),
+    )
+    model, costs = frozen_unless(code == Status.SUCCESS, (problem.model, problem.costs))
+    weights = jnp.where(code == Status.SUCCESS, problem.weights, 1)
+    return _Problem(model=model, costs=costs, weights=weights / weights.sum(), code=code)
+
+
+def _evaluate(tol: float | None, solved: tuple[_Problem, Solution]) -> tuple[Flag, _Evaluation]:
+    """Each player's value of the team's law in one game, certified by the residual of the equations that define it."""
+    problem, team = solved
+    game, K = affine_game(problem.model, problem.costs), team.K[0]
+    P, stable = evaluate_gains(game.quadratic, K)
+    own = jax.lax.stop_gradient(relative_residual(terms(game.quadratic, K, P)))
+    residual = jnp.maximum(team.residual, jnp.where(stable, own, jnp.inf))
+    checks = [
+        (problem.code != Status.SUCCESS, problem.code),
+        (~team.success, team.result.code),
+        (~(residual <= (default_tolerance(P.dtype) if tol is None else tol)), Status.INACCURATE),
+    ]
+    affine = None
+    if is_affine(problem.model, problem.costs):
+        offsets = solve_offsets(_pooled_affine(game, problem.weights), K, jnp.stack(team.P))
+        checks.append((True, offsets.certify(team.residual, tol)))
+        residual = jnp.maximum(residual, offsets.residual)
+        affine = affine_part(game, K, P, offsets.k)
+    code = first_failure(*checks)
+    success = code == Status.SUCCESS
+    K, P, affine = jax.tree.map(lambda part: jnp.where(success, part, 0), (K, P, affine))
+    residual = jnp.where(team.success & (problem.code == Status.SUCCESS), residual, team.residual)
+    return success, _Evaluation(code=code, residual=residual, K=K, P=P, affine=affine)
+
+
+def solve_pooled(model, costs, weights, solver, devices):  # noqa: ANN001, ANN201
+    from jnzs.laned.stacked import stack_game as stack_lanes
+
+    return solve_batch(*pooled_problem(model, costs, weights), solver, devices=devices), stack_lanes(model, costs)

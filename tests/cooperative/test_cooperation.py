@@ -6,6 +6,7 @@ import scipy.linalg
 
 import jnzs
 from jnzs.plot.pareto import pareto_front as plot_front
+from tests.affine import affine_game, law_of
 from tests.reference import error, random_game
 
 
@@ -142,3 +143,20 @@ def test_front_trades_one_cost_for_the_other_and_its_plot_marks_the_equilibrium(
     lines = {line.get_label(): line.get_xydata() for line in plot_front(front).lines}
     np.testing.assert_allclose(lines["Nash equilibrium"], [front.nash_values])
     np.testing.assert_allclose(lines["Pareto front"], front.values)
+
+
+def test_the_teams_offsets_minimise_the_pooled_cost(rng):
+    game, weights, x0 = affine_game(rng), np.array([0.3, 0.7]), np.r_[rng.normal(size=4), 1]
+    team = jnzs.solve_cooperative(game.model, game.costs, weights)
+    best = game.best_reply(np.tensordot(weights, game.forms, 1), np.zeros((3, 5)), [0, 1, 2])
+    assert error(law_of(team), best) < 1e-8
+    np.testing.assert_allclose(team.cost(x0[:4]), game.value(best) @ x0 @ x0, 1e-8)
+
+
+def test_opposed_targets_without_a_discount_are_compared_by_their_rates():
+    # Alone, each pays 1 for its error and 3 for pushing against the other. Together they rest halfway, at no effort.
+    model, costs = jnzs.Model(0, [1, 1]), jnzs.Costs([1, 1], [1, 1], discount=0.0, target=[1, -1])
+    assert jnzs.price_of_anarchy(model, costs) == pytest.approx(4)
+    front = jnzs.pareto_front(model, costs, [[1, 1], [3, 1]], nash=jnzs.solve(model, costs))
+    assert front.per_time
+    np.testing.assert_allclose(front.values, [[1, 1], [0.25, 2.25]])
