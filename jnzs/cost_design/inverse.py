@@ -2,33 +2,38 @@
 
 import dataclasses
 import functools
-from typing import Any, NoReturn
+import itertools
+from typing import NamedTuple, NoReturn
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
-from jnzs.cost_design.semidefinite import semidefinite_least_squares
+from jnzs.cost_design.stationarity import Observed, fit_player
 from jnzs.data.plant import System, as_model, require_system
+from jnzs.game.affine import is_stable
+from jnzs.game.arguments import as_gains
+from jnzs.game.equations import closed_loop
 from jnzs.game.explain import explain
-from jnzs.laned.balance import balance
-from jnzs.laned.equations import closed_loop, gain_map, stage_weight
-from jnzs.laned.layout import SINGLE
-from jnzs.laned.lyapunov import lyapunov
-from jnzs.laned.stacked import Game, Units, as_gains, join, stack_game
+from jnzs.game.stacked import Gains, Game, stack_game
 from jnzs.nash.solve import solve
 from jnzs.nash.solvers import Auto
-from jnzs.problem.arrays import is_traced
+from jnzs.numerics.balance import balance
+from jnzs.numerics.matrices import Flag, diagonal, identity_like, trace
+from jnzs.numerics.precision import full_precision
+from jnzs.problem.arrays import Numeric, PerPlayer, is_traced
 from jnzs.problem.costs import Costs
 from jnzs.problem.solution import Solution
-from jnzs.problem.status import SolveError, Status, first_failure, raise_if, raise_on_status
+from jnzs.problem.status import Code, SolveError, Status, first_failure, raise_on_status, reworded
 
+_EXACT = {np.dtype(np.float64): 1e-6, np.dtype(np.float32): 1e-3}  # Looser than a solve, since the gains come from one.
 _UNSTABLE = (
     "The gains K do not stabilise the plant, so no costs make them an equilibrium. Check their sign (u = -K x); "
     "if the players discount the future, pass the discount."
 )
+_MESSAGES = reworded({Status.UNSTABLE_START: _UNSTABLE})
 
 
 class FittedCosts(eqx.Module):
@@ -61,22 +66,23 @@ class FittedCosts(eqx.Module):
 
 def fit_costs(
     system: System,
-    K: Any,
+    K: PerPlayer,
     *,
     diagonal: bool = False,
     own_inputs_only: bool = False,
-    discount: Any = None,
+    discount: Numeric | None = None,
     tol: float | None = None,
 ) -> FittedCosts:
     """Find Q_i ⪰ 0, R_ij ⪰ 0 and R_ii ≻ 0 with E_i = R_ii K_i − B_i'P_i = 0, where P_i is the value of the gains K.
 
     In discrete time E_i = R_ii K_i − B_i'P_i (A − BK). P_i and E_i are linear in player i's weights, so the problem
-    is convex. Its answer is not unique: this one is the nearest to identity weights, in balanced units. Where no
+    is convex. Its answer is not unique: this one is near identity weights, in balanced units. Where no
     exact costs exist, the result minimises each ‖E_i‖ subject to R_ii ⪰ I, and `exact` is false.
 
     Args:
         system: a `Model`, or `Data` measured from the plant.
-        K: the observed gains u_i = −K[i] x, one per player. They must stabilise the plant.
+        K: the observed gains u_i = −K[i] x, one per player. They must stabilise the plant. Targets and a
+            drift do not change the gains, so they are not fitted.
         diagonal: look for diagonal weights only.
         own_inputs_only: keep R[i][j] zero for j ≠ i.
         discount: the players' discount rate, if they have one.
@@ -85,8 +91,10 @@ def fit_costs(
     Works under `jit` and `vmap`. It has no derivative.
     """
     require_system(system)
+    if hasattr(K, "K"):
+        raise TypeError(f"K must list the players' gains, such as solution.K, but it is a {type(K).__name__}.")
     gains = as_gains("K", K, system)
-    eye = functools.partial(jnp.eye, dtype=gains[0].dtype)
+    eye = functools.partial(np.eye, dtype=gains[0].dtype)
     template = Costs([eye(system.states)] * system.players, [eye(m) for m in system.inputs], discount=discount)
     if system.batch_shape or template.batch_shape or any(gain.ndim > 2 for gain in gains):
         raise ValueError(
@@ -94,108 +102,82 @@ def fit_costs(
         )
     if tol is not None and not (isinstance(tol, float) and 0 < tol < 1):
         raise ValueError(f"tol must be a float between 0 and 1, or None, but it is {tol!r}.")
-    options = bool(diagonal), bool(own_inputs_only), tol
-    costs, exact, errors, code = _fit(*options, *_no_derivative((system, template, gains)))
-    if not is_traced(code) and code not in (Status.SUCCESS, Status.UNSTABLE_START):
-        status = Status(int(code))
+    options = _Options(diagonal=bool(diagonal), own_inputs_only=bool(own_inputs_only), tol=tol)
+    fit, code = _fit(options, *_no_derivative((system, template, gains)))
+    if not is_traced(code) and (status := Status(int(code))) not in (Status.SUCCESS, Status.UNSTABLE_START):
         raise SolveError(explain(status, system, template, gains).replace("K0[", "K["), status)
-    checked = raise_if((costs, exact, errors), code == Status.UNSTABLE_START, _UNSTABLE)
-    costs, exact, errors = raise_on_status(checked, code)
-    return FittedCosts(costs, exact, errors, solve(system, costs, Auto(restarts=0), gains, throw=False))
+    costs, exact, errors = raise_on_status(fit, code, messages=_MESSAGES)
+    solution = solve(system, costs, Auto(restarts=0), gains, throw=False)
+    return FittedCosts(costs=costs, exact=exact, errors=errors, solution=solution)
 
 
 @jax.custom_jvp
-def _no_derivative(tree: Any) -> Any:
+def _no_derivative(tree: PyTree) -> PyTree:
     return tree
 
 
 @_no_derivative.defjvp
-def _refuse_derivative(primals: Any, tangents: Any) -> NoReturn:
+def _refuse_derivative(primals: PyTree, tangents: PyTree) -> NoReturn:
     raise TypeError("fit_costs has no derivative, since its answer is not unique. Use jax.lax.stop_gradient.")
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-@jax.default_matmul_precision("highest")
+class _Options(NamedTuple):
+    diagonal: bool
+    own_inputs_only: bool
+    tol: float | None
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@full_precision
 def _fit(
-    diagonal: bool, own_only: bool, tol: float | None, system: System, template: Costs, gains: tuple[Array, ...]
-) -> tuple[Costs, Array, Array, Array]:
+    options: _Options, system: System, template: Costs, gains: tuple[Float[Array, "m_i n"], ...]
+) -> tuple[tuple[Costs, Flag, Float[Array, " players"]], Code]:
+    """The costs, whether they are exact, and the players' errors; and the status. `template` holds the discount."""
     model, code = as_model(system)
     game = stack_game(model, template)
-    n, K = game.states, join(gains, -2).astype(game.A.dtype)
-    tol = tol or (1e-6 if K.dtype == jnp.float64 else 1e-3)
+    K = jnp.concatenate(gains, dtype=game.A.dtype)
     finite = jnp.isfinite(game.A).all() & jnp.isfinite(game.B).all() & jnp.isfinite(K).all()
-    units, rate = _natural_units(game, K)
-    game, K = game.in_units(units), K / units.of_gains(SINGLE)
-    if not game.discrete:
-        game = dataclasses.replace(game, A=game.A / rate, B=game.B / rate)
-    # All of a player's weights form one block diagonal matrix X over (x, u). Block 0 is Q.
-    block = np.repeat(np.arange(game.players + 1), [n, *game.inputs])
-    pattern = np.eye(len(block), dtype=bool) if diagonal else block[:, None] == block
-    G, stable = jax.jacrev(functools.partial(_stationarity, game, K), has_aux=True)(jnp.zeros(pattern.shape, K.dtype))
-    code = first_failure((code != 0, code), (~finite, Status.NOT_FINITE), (~stable, Status.UNSTABLE_START))
-    owned = block == np.arange(1, game.players + 1)[:, None]
-    used = (block == 0) | owned | (not own_only)
-    rows = np.array([np.resize(np.flatnonzero(own[n:]), max(game.inputs)) for own in owned])
-    real = np.arange(max(game.inputs)) < np.array(game.inputs)[:, None]
-
-    def fit(unit: Array, active: Array) -> Array:
-        """Each player's X, where E and R_ii ⪰ I are measured after multiplying (x, u) by `unit`."""
-
-        def one(player: tuple[Array, ...]) -> Array:
-            rows, real, owned, used, active = player
-            mask = used[:, None] & used
-            weight = real[:, None] / (unit[n:][rows][:, None] * unit[:n])
-            own = G[rows] * (weight / weight.max())[..., None, None] * mask
-            own = SINGLE.sym(own.reshape(-1, *pattern.shape))
-            floor = owned * unit**2
-            floor = jnp.diag(floor / floor.max())
-            L = semidefinite_least_squares(own, jnp.sum(own * floor, (1, 2)), pattern, active & (code == 0))
-            return SINGLE.sym(L @ L.T) * mask + floor
-
-        return jax.lax.map(one, (rows, real, owned, used, active))
-
-    def errors(X: Array) -> Array:
-        """Each player's error in natural units, and in the user's."""
-        fitted = dataclasses.replace(game, Q=X[:, :n, :n], R=X[:, n:, n:])
-        P, _ = lyapunov(SINGLE, closed_loop(game, K), stage_weight(fitted, K), game.discrete)
-        scales = jnp.stack([jnp.ones_like(K), units.of_gains(SINGLE)])[:, None]
-        miss, size = (jnp.linalg.norm(x * scales, axis=(2, 3)) for x in (game.owns * (gain_map(fitted)(P) - K), K))
-        return miss / jnp.where(size > 0, size, 1)
-
-    # In natural units no gain is too small to count. Only "nearest" is meant in the user's units.
-    unit = jnp.concatenate([units.state[:, 0], units.input[:, 0]])
-
-    def attempt(carry: tuple[Array, Array], unit: Array) -> tuple[tuple[Array, Array], None]:
-        X, missed = carry
-        pending = ~(missed.max(0) <= tol / game.players**0.5)
-        X = jnp.where(pending[:, None, None], fit(unit, pending), X)
-        return (X, errors(X)), None
-
-    start = jnp.zeros((game.players, *pattern.shape), K.dtype), jnp.full((2, game.players), jnp.inf, K.dtype)
-    (X, missed), _ = jax.lax.scan(attempt, start, jnp.stack([jnp.ones_like(unit), unit]))
-    X /= unit[:, None] * unit
-    X /= jnp.mean(jnp.diagonal(X, axis1=1, axis2=2), 1, where=owned)[:, None, None]
-    spans = [slice(at[0], at[-1] + 1) for at in map(np.flatnonzero, owned)]
-    costs = Costs([x[:n, :n] for x in X], [[x[at, at] for at in spans] for x in X], discount=template.discount)
-    return costs, jnp.linalg.norm(missed, axis=1).max() <= tol, missed[1], code
+    game, K, unit = _in_natural_units(game, K)
+    code = first_failure(
+        (code != Status.SUCCESS, code),
+        (~finite, Status.NOT_FINITE),
+        (~is_stable(closed_loop(game, K), game.discrete), Status.UNSTABLE_START),
+    )
+    tol = options.tol or _EXACT[K.dtype]
+    observed = Observed(
+        game=game,
+        K=K,
+        unit=unit,
+        diagonal=options.diagonal,
+        own_inputs_only=options.own_inputs_only,
+        tol=tol / game.players**0.5,
+    )
+    X, errors = jax.lax.map(lambda i: fit_player(observed, i, code == Status.SUCCESS), jnp.arange(game.players))
+    exact = jnp.linalg.norm(errors, axis=0).max() <= tol
+    return (_as_costs(game, X / jnp.outer(unit, unit), template), exact, errors[:, 1]), code
 
 
-def _stationarity(game: Game, K: Array, X: Array) -> tuple[Array, Array]:
-    """E for a player with the weights X who holds every input, and whether the gains stabilise."""
+def _in_natural_units(game: Game, K: Gains) -> tuple[Game, Gains, Float[Array, " n+m"]]:
+    """The plant and gains in the units of (x, u) that balance [[A − BK, B], [K, I]], and those units.
+
+    In continuous time, the unit of time is the closed loop's typical one.
+    """
     n, loop = game.states, closed_loop(game, K)
-    alone = dataclasses.replace(game, Q=X[:n, :n], R=X[n:, n:])
-    P, stable = lyapunov(SINGLE, loop, stage_weight(alone, K), game.discrete)
-    return alone.R @ K - game.B.T @ (P @ loop if game.discrete else P), stable[0, 0]
-
-
-def _natural_units(game: Game, K: Array) -> tuple[Units, Array]:
-    """The units of state and input that balance [[A − BK, B], [K, 0]], and the closed loop's typical rate."""
-    n, loop = game.states, closed_loop(game, K)
-    loop = loop - SINGLE.eye(loop) if game.discrete else loop
-    rate = jnp.abs(jnp.trace(loop)) / n
+    change = loop - identity_like(loop) if game.discrete else loop
+    rate = jnp.abs(trace(change)) / n
     rate = jnp.where(rate > 0, rate, 1)
-    system = jnp.block([[loop / rate, game.B / rate], [K, jnp.eye(len(K), dtype=K.dtype)]])
-    nothing = jnp.zeros_like(system)[None]
-    scale, _ = balance(SINGLE, system, nothing, nothing)
-    scale /= jnp.exp(jnp.log(scale).mean())
-    return Units(scale[:n], scale[n:], jnp.ones((), K.dtype)), rate
+    system = jnp.block([[change / rate, game.B / rate], [K, identity_like(K)]])
+    no_weights = jnp.zeros_like(system)[None]
+    unit = balance(system, no_weights, no_weights)[0]
+    unit /= jnp.exp(jnp.log(unit).mean())
+    x, u = unit[:n], unit[n:]
+    per_row = 1 / x[:, None] if game.discrete else 1 / (rate * x[:, None])
+    return dataclasses.replace(game, A=per_row * game.A * x, B=per_row * game.B * u), K * x / u[:, None], unit
+
+
+def _as_costs(game: Game, X: Float[Array, "players n+m n+m"], template: Costs) -> Costs:
+    """The blocks of each player's X, scaled so that the diagonal of its R_ii averages one."""
+    n = game.states
+    X /= jnp.mean(diagonal(X)[:, n:], 1, where=game.owns[..., 0])[:, None, None]
+    spans = [slice(*ends) for ends in itertools.pairwise(itertools.accumulate([n, *game.inputs]))]
+    return Costs([x[:n, :n] for x in X], [[x[u, u] for u in spans] for x in X], discount=template.discount)

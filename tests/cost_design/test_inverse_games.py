@@ -4,6 +4,7 @@ import pytest
 import scipy.linalg
 
 import jnzs
+from jnzs.cost_design import inverse, semidefinite
 from tests.reference import error, random_game
 
 
@@ -101,3 +102,13 @@ def test_bad_input_is_named(rng):
         jnzs.fit_costs(game.model, [np.stack([k, k]) for k in K])
     with pytest.raises(TypeError, match="no derivative"):
         jax.grad(lambda K: jnzs.fit_costs(game.model, K).error)(K)
+
+
+def test_a_large_game_is_fitted_by_one_projection(rng, monkeypatch):
+    monkeypatch.setattr(semidefinite, "_MAX_STEPS", 0)
+    monkeypatch.setattr(inverse, "solve", lambda *_, **__: None)  # The solver is not compiled for this size.
+    game = random_game(rng, 36, (3, 4))
+    K = game.nash()[0]
+    fit = jnzs.fit_costs(game.model, K)
+    assert fit.exact
+    assert with_costs(game, fit.costs).best_response_error(K) < 1e-8
