@@ -5,11 +5,9 @@ from typing import TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from jnzs.numerics.kernels import as_one_kernel
-from jnzs.numerics.matrices import Flag
 from jnzs.numerics.precision import full_precision
 
 Returned = TypeVar("Returned")
@@ -35,9 +33,3 @@ def in_turn(function: Callable[..., Returned], one_kernel: bool) -> Callable[...
         return results, jax.tree.map(lambda _: True, results)
 
     return single
-
-
-def when(needed: Flag, compute: Callable[[], Returned], otherwise: Returned) -> Returned:
-    """`compute()` if it is needed, as a loop of at most one pass: XLA aborts on a `cond` inside one kernel."""
-    done = jnp.bool_(False)
-    return jax.lax.while_loop(lambda pair: pair[0], lambda _: (done, compute()), (needed, otherwise))[1]

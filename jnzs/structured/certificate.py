@@ -17,7 +17,6 @@ from jnzs.structured.equations import (
     Entries,
     Point,
     StructuredGame,
-    evaluate_near,
     gains,
     jacobian,
     own_blocks_definite,
@@ -34,9 +33,8 @@ class Certificate(NamedTuple):
     residual: Scalar  # Infinite where the loop is not stable.
 
 
-def certify(problem: StructuredGame, found: Point, tol: float) -> Certificate:
-    """Judge the gains that were found. Their P and Σ serve only as a first guess, and are checked in turn."""
-    point = evaluate_near(problem, found, found.F)
+def certify(problem: StructuredGame, point: Point, tol: float) -> Certificate:
+    """Judge the gains of a point, and check its P and Σ against their equations."""
     residual = jnp.maximum(slope(problem, point).residual, _lyapunov_residual(problem, point))
     residual = jnp.where(point.stable & jnp.isfinite(residual), residual, jnp.inf)
     # The first test makes the residual a norm.

@@ -69,10 +69,13 @@ class Point(NamedTuple):
     P: Values
     Sigma: Square
     stable: Flag
+    series: Stein  # Of the closed loop.
 
 
 def unevaluated(problem: StructuredGame, F: Entries) -> Point:
-    return Point(F=F, P=jnp.zeros_like(problem.game.Q), Sigma=jnp.zeros_like(problem.X), stable=jnp.bool_(False))
+    zero = jnp.zeros_like(problem.X)
+    series = Stein(E=zero, F=None if problem.game.discrete else zero)
+    return Point(F=F, P=jnp.zeros_like(problem.game.Q), Sigma=zero, stable=jnp.bool_(False), series=series)
 
 
 def evaluate(problem: StructuredGame, F: Entries) -> Point:
@@ -80,17 +83,17 @@ def evaluate(problem: StructuredGame, F: Entries) -> Point:
     game, K = problem.game, gains(problem, F)
     P, stable = evaluate_gains(game, K)
     Sigma, _ = solve_lyapunov(closed_loop(game, K).T, problem.X, game.discrete)
-    return Point(F=F, P=P, Sigma=Sigma, stable=stable)
+    return Point(F=F, P=P, Sigma=Sigma, stable=stable, series=loop_series(game, K))
 
 
 def evaluate_near(problem: StructuredGame, near: Point, F: Entries) -> Point:
     """As `evaluate`, by one correction of the P and Σ nearby, which also refines them. Not differentiable."""
     game, K = problem.game, gains(problem, F)
-    series, tail = loop_series(game, K), epsilon(F.dtype)
-    P_change, stable = sum_series(series, residual(game, K, near.P), tail)
+    series = loop_series(game, K)
+    P_change, stable = sum_series(series, residual(game, K, near.P), epsilon(F.dtype))
     Sigma_defect = problem.X + lyapunov_operator(closed_loop(game, K).T, near.Sigma, game.discrete)
-    Sigma_change, _ = sum_series(series.adjoint(), Sigma_defect, tail)
-    return Point(F=F, P=near.P + P_change, Sigma=near.Sigma + Sigma_change, stable=stable)
+    Sigma_change, _ = sum_series(series.adjoint(), Sigma_defect, epsilon(F.dtype))
+    return Point(F=F, P=near.P + P_change, Sigma=near.Sigma + Sigma_change, stable=stable, series=series)
 
 
 def mean_costs(problem: StructuredGame, P: Values) -> Float[Array, " players"]:
@@ -147,13 +150,12 @@ def jacobian(problem: StructuredGame, point: Point) -> Derivatives:
     owners = jnp.asarray(game.owner, jnp.int32)[rows]
     E = gain_gradients(game, K, point.P)
     own_E = game.own_rows(E)
-    series = loop_series(game, K).adjoint()
     CSigma = problem.C @ point.Sigma
     carried = CSigma @ closed_loop(game, K).T if game.discrete else CSigma
 
     def through_Sigma(b: Count) -> tuple[Entries, Entries]:
         forcing = -2 * sym(jnp.outer(game.B[:, rows[b]], carried[columns[b]]))
-        Sigma_b, _ = sum_series(series, forcing, epsilon(K.dtype))
+        Sigma_b, _ = sum_series(point.series.adjoint(), forcing, epsilon(K.dtype))
         return _project(problem, own_E @ Sigma_b), _project(problem, E[owners[b]] @ Sigma_b)
 
     d = len(rows)

@@ -3,7 +3,6 @@
 The gradients g(game, F) vanish along the equilibrium, so F moves by δF with ∂g/∂F δF = −∂g/∂game δgame.
 """
 
-import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -12,8 +11,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jnzs.game.stacked import Gains, Values
-from jnzs.numerics.in_turn import in_turn, when
+from jnzs.numerics.in_turn import in_turn
 from jnzs.numerics.inverse import LARGEST_WITHOUT_LIBRARY, checked_inverse
+from jnzs.numerics.masks import held_unless, zero_unless
 from jnzs.numerics.matrices import Count, Flag, Scalar, identity_like
 from jnzs.numerics.precision import default_tolerance, full_precision
 from jnzs.problem.status import Code, Status, first_failure, raise_if, raise_on_status
@@ -64,6 +64,8 @@ def equilibrium(
 
 
 def _solve(settings: Settings, problem: StructuredGame, F0: Entries, code: Code) -> tuple[Answer, Gains, Report]:
+    # Or XLA would copy the stacking of the players' matrices into every kernel that reads them.
+    problem = jax.lax.optimization_barrier(problem)
     code = first_failure((code != Status.SUCCESS, code), (True, validate_structured(problem, F0)))
     valid = code == Status.SUCCESS
     tol = settings.tol or default_tolerance(F0.dtype)
@@ -72,7 +74,7 @@ def _solve(settings: Settings, problem: StructuredGame, F0: Entries, code: Code)
     code = jnp.where(valid, verdict, code)
     K = jnp.where(valid, gains(problem, F), 0)
     unknown = Replies(K=K, gap=jnp.full(len(P), jnp.nan, P.dtype))
-    replies = when(code == Status.SUCCESS, lambda: best_replies(problem, K, P), unknown)
+    replies = jax.lax.cond(code == Status.SUCCESS, lambda: best_replies(problem, K, P), lambda: unknown)
     return Answer(F=F, K=K, P=P, gap=replies.gap), replies.K, Report(code=code, residual=residual, steps=found.steps)
 
 
@@ -87,9 +89,8 @@ def _implicit(throw: bool, problem: StructuredGame, answer: Answer, replies: Gai
 def _implicit_jvp(throw: bool, primals: tuple, tangents: tuple) -> tuple[Answer, Answer]:
     answer = _implicit(throw, *primals)
     problem, _, replies, solved = primals
-    # A failed game becomes a harmless one, so that its NaN cannot leak into the derivative of a shared leaf.
-    problem = jax.tree.map(lambda leaf, other: jnp.where(solved, leaf, other), problem, _at_rest(problem))
-    move, F, replies = jax.tree.map(lambda leaf: jnp.where(solved, leaf, 0), (tangents[0], answer.F, replies))
+    problem, move = held_unless(solved, problem), zero_unless(solved, tangents[0])
+    F = answer.F
 
     def conditions(problem: StructuredGame, F: Entries) -> Entries:
         return gradient(problem, evaluate(problem, F))
@@ -110,11 +111,4 @@ def _implicit_jvp(throw: bool, primals: tuple, tangents: tuple) -> tuple[Answer,
         solve=lambda _, forcing: J_inverse @ forcing,
         transpose_solve=lambda _, forcing: J_inverse.T @ forcing,
     )
-    return answer, jax.jvp(results, (problem, F), (move, change))[1]
-
-
-def _at_rest(problem: StructuredGame) -> StructuredGame:
-    """A stable game of the same shape, in which nothing can be done or is paid."""
-    zeros = jax.tree.map(jnp.zeros_like, problem)
-    A = zeros.game.A if zeros.game.discrete else -identity_like(zeros.game.A)
-    return dataclasses.replace(zeros, game=dataclasses.replace(zeros.game, A=A))
+    return answer, zero_unless(solved, jax.jvp(results, (problem, F), (move, change))[1])

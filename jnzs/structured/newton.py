@@ -17,8 +17,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jnzs.numerics.in_turn import when
 from jnzs.numerics.inverse import checked_inverse
+from jnzs.numerics.masks import choose
 from jnzs.numerics.matrices import Count, Flag, Scalar
 from jnzs.numerics.precision import default_tolerance, epsilon
 from jnzs.structured.equations import (
@@ -63,22 +63,23 @@ def iterate(problem: StructuredGame, F: Entries, aim: Scalar, max_steps: Count) 
 
 
 def init(problem: StructuredGame, F: Entries) -> State:
-    point = evaluate_near(problem, unevaluated(problem, F), F)
+    """A state without a gradient, so that the first step only evaluates F, and the evaluation is compiled once."""
+    I, zero = jnp.eye(len(F), dtype=F.dtype), jnp.zeros((), F.dtype)
     return State(
-        point=point,
-        slope=slope(problem, point),
-        correction=jnp.zeros((len(F), len(F)), F.dtype),
-        exact=jnp.bool_(False),
-        error=jnp.zeros((), F.dtype),
-        alpha=jnp.ones((), F.dtype),
-        steps=jnp.int32(1),
+        point=unevaluated(problem, F),
+        slope=Slope(g=jnp.zeros_like(F), M=I, metric=I, residual=zero),
+        correction=jnp.zeros_like(I),
+        exact=jnp.bool_(True),
+        error=zero,
+        alpha=zero + 1 / _MOST_GROWTH,
+        steps=jnp.int32(0),
     )
 
 
 def step(problem: StructuredGame, state: State) -> State:
     g, M, metric, _ = state.slope
     refresh = ((state.error > _POOR_ERROR) | (len(g) <= _FEW_ENTRIES)) & ~state.exact
-    correction = when(refresh, lambda: jacobian(problem, state.point) - M, state.correction)
+    correction = jax.lax.cond(refresh, lambda: jacobian(problem, state.point) - M, lambda: state.correction)
     J = M + correction
     alpha = _descending_length(problem, J, M, state.alpha)
     resolvent, _ = checked_inverse(J + M / alpha)
@@ -90,6 +91,7 @@ def step(problem: StructuredGame, state: State) -> State:
     repair = resolvent @ miss
     error = jnp.sqrt(jnp.abs((repair @ metric @ repair) / (delta @ metric @ delta)))
     error = jnp.where(point.stable & jnp.isfinite(error + reached.residual), error, jnp.inf)
+    error = jnp.where(state.steps == 0, 0, error)
 
     accepted = State(
         point=point,
@@ -103,7 +105,7 @@ def step(problem: StructuredGame, state: State) -> State:
     exact = state.exact | refresh
     shorter = jnp.minimum(alpha, _NEARLY_NEWTON) / jnp.where(exact, _CUT, 1)
     rejected = state._replace(correction=correction, exact=exact, error=error, alpha=shorter, steps=state.steps + 1)
-    return jax.tree.map(lambda a, b: jnp.where(error <= _WORST_ERROR, a, b), accepted, rejected)
+    return choose(error <= _WORST_ERROR, accepted, rejected)
 
 
 def terminate(state: State, aim: Scalar, max_steps: Count) -> Flag:
@@ -111,7 +113,8 @@ def terminate(state: State, aim: Scalar, max_steps: Count) -> Flag:
     # So near the answer, only rounding can spoil the prediction of an exact Jacobian.
     rounding = state.exact & (state.slope.residual <= default_tolerance(dtype))
     stuck = state.alpha < epsilon(dtype) ** 0.5
-    return ~state.point.stable | ~(state.slope.residual > aim) | rounding | stuck | (state.steps >= max_steps)
+    done = ~state.point.stable | ~(state.slope.residual > aim) | rounding | stuck | (state.steps >= max_steps)
+    return done & (state.steps > 0)
 
 
 def _descending_length(problem: StructuredGame, J: Derivatives, M: Derivatives, alpha: Scalar) -> Scalar:

@@ -15,11 +15,12 @@ from jaxtyping import Array, Float
 
 from jnzs.game.equations import closed_loop
 from jnzs.numerics.lyapunov import first_shift, sum_series
+from jnzs.numerics.masks import choose
 from jnzs.numerics.matrices import Count, Flag, Scalar, Square, diagonal, identity_like
 from jnzs.numerics.precision import default_aim, epsilon
 from jnzs.problem.status import Status
 from jnzs.structured.certificate import Certificate, certify
-from jnzs.structured.equations import Entries, Point, StructuredGame, gains, loop_series, unevaluated
+from jnzs.structured.equations import Entries, Point, StructuredGame, gains, unevaluated
 from jnzs.structured.newton import iterate
 
 _ROUGH_AIM = 0.1  # The residual that is good enough under a discount,
@@ -47,7 +48,7 @@ def search(problem: StructuredGame, F0: Entries, valid: Flag, starts: int, tol: 
         end = _remove_discount(problem, candidates[found.starts], aim, max_steps)
         last = certify(problem, end.point, tol)
         better = (last.code == Status.SUCCESS) | (last.residual < found.certificate.residual)
-        best = jax.tree.map(lambda a, b: jnp.where(better, a, b), last, found.certificate)
+        best = choose(better, last, found.certificate)
         return Found(certificate=best, starts=found.starts + 1, steps=found.steps + end.steps)
 
     def unfinished(found: Found) -> Flag:
@@ -63,7 +64,7 @@ def search(problem: StructuredGame, F0: Entries, valid: Flag, starts: int, tol: 
 
 
 class _Stage(NamedTuple):
-    point: Point
+    point: Point  # It counts as stable only without a discount.
     discount: Scalar  # The next to try.
     stable_at: Scalar  # The least discount under which F is known to be stable; infinite at first.
     steps: Count
@@ -79,12 +80,12 @@ def _remove_discount(problem: StructuredGame, F: Entries, aim: float, max_steps:
         allowed = jnp.where(last, max_steps - stage.steps, _ROUGH_STEPS)
         end = iterate(discounted, stage.point.F, jnp.where(last, aim, _ROUGH_AIM), allowed)
         stable = end.point.stable
-        margin = _margin(discounted, end.point)
+        margin = _margin(end.point)
         lower = jnp.maximum(stage.discount - _MARGIN_SPENT * margin, 0)
         higher = jnp.where(stage.stable_at < jnp.inf, (stage.discount + stage.stable_at) / 2, 2 * stage.discount + rate)
         steps = stage.steps + end.steps
         return _Stage(
-            point=end.point,
+            point=end.point._replace(stable=stable & last),
             discount=jnp.where(stable, lower, higher),
             stable_at=jnp.where(stable, stage.discount, stage.stable_at),
             steps=steps,
@@ -106,10 +107,9 @@ def _with_discount(problem: StructuredGame, s: Scalar) -> StructuredGame:
     return dataclasses.replace(problem, game=game)
 
 
-def _margin(problem: StructuredGame, point: Point) -> Scalar:
+def _margin(point: Point) -> Scalar:
     """An estimate of the slowest decay rate: min_k Σ_kk / |∂Σ_kk/∂s|, exact for one state in continuous time."""
-    series = loop_series(problem.game, gains(problem, point.F)).adjoint()
-    half_change, _ = sum_series(series, point.Sigma, epsilon(point.F.dtype))
+    half_change, _ = sum_series(point.series.adjoint(), point.Sigma, epsilon(point.F.dtype))
     return jnp.min(diagonal(point.Sigma) / diagonal(half_change)) / 2
 
 
