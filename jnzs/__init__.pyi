@@ -39,7 +39,7 @@ from .nash.lyapunov_iteration import LyapunovIteration as LyapunovIteration
 from .nash.solve import solve as solve
 from .nash.solve import solve_batch as solve_batch
 from .nash.solvers import Auto as Auto
-from .nonlinear.solve import NonlinearSolution as NonlinearSolution
+from .nonlinear.solution import NonlinearSolution as NonlinearSolution
 from .nonlinear.solve import solve_nonlinear as solve_nonlinear
 from .observers.design import Observers as Observers
 from .observers.design import design_observers as design_observers
