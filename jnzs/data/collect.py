@@ -2,42 +2,55 @@
 
 import functools
 import math
-from typing import Any
+from typing import NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jnzs.data.excitation import as_amplitude, as_count, least_intervals, require_positive
 from jnzs.data.matrices import Data
 from jnzs.data.plant import System, as_model
-from jnzs.laned.layout import SINGLE
-from jnzs.problem.arrays import as_array, is_traced
+from jnzs.numerics.batching import map_batch
+from jnzs.numerics.matrices import Count, Scalar, Square
+from jnzs.numerics.precision import full_precision
+from jnzs.numerics.squaring import exponential_integral
+from jnzs.problem.arrays import Numeric, as_array, as_state, is_traced
 from jnzs.problem.model import Model
 from jnzs.problem.status import raise_on_status
 
-_DOUBLINGS = 48  # An interval may be 2⁴⁵ times the plant's fastest time constant.
-_SWEEPS = 50
+_INTERVALS_PER_UNKNOWN = 4  # Spare columns improve the conditioning, and let the rank test see noise.
 _GROWTH = 8.0  # The default interval lets a run grow by about e⁸.
-mm = SINGLE.mm
+_SWEEPS = 50
+_LEAST_COUPLING = 0.2  # Balancing takes every state as coupled by at least this share of a typical entry of A.
+_BALANCED = 2  # The ratio within which a state's row and column are left as they are.
+_SHORT_STEP = 4  # `_growth` starts from a step of 2⁻⁴, over which two terms of the series suffice.
+
+
+class _Design(NamedTuple):
+    """What the user fixed of the experiment."""
+
+    interval: Scalar | None
+    x0: Float[Array, " n"] | None
+    amplitude: Float[Array, "#m"] | None
 
 
 def collect(
     model: System,
     key: PRNGKeyArray,
-    interval: Any = None,
+    interval: Numeric = None,
     intervals: int | None = None,
     *,
     runs: int | None = None,
-    x0: Any = None,
-    amplitude: Any = None,
+    x0: Numeric = None,
+    amplitude: Numeric = None,
 ) -> Data:
     """The data matrices Δx, ∫x, ∫u and ∫y of an experiment under random held inputs, a column per interval.
 
     Args:
         model: the plant, in continuous or discrete time. Each plant of a batch gets its own experiment.
+            It may not have a drift.
         key: a JAX random key.
         interval: how long each input level is held. By default, about the plant's fastest time constant, and
             less where a run would otherwise grow too far. In discrete time it is always one step.
@@ -52,67 +65,68 @@ def collect(
 
     Works under `jit`, `vmap` and `grad`.
     """
-    model, code = as_model(model)
-    model = raise_on_status(model, code)
+    model = raise_on_status(*as_model(model))
+    if model.drift is not None:
+        raise ValueError(
+            "collect does not take a model with a drift, because data matrices have no constant term. Leave the drift "
+            "out, on which the gains do not depend; or simulate a log, and let Data.from_samples fit it."
+        )
     n, m = model.states, sum(model.inputs)
-    intervals = max(least_intervals(m, n), 4 * (n + m)) if intervals is None else as_count("intervals", intervals)
+    if intervals is None:
+        intervals = max(least_intervals(m, n), _INTERVALS_PER_UNKNOWN * (n + m))
+    intervals = as_count("intervals", intervals)
     runs = min(2 * n, intervals) if runs is None else as_count("runs", runs)
     if runs > intervals:
         raise ValueError(f"{runs} runs cannot share {intervals} intervals. Lower runs, or raise intervals.")
-    if interval is not None:
-        if model.dt is not None:
-            raise ValueError("A discrete-time model takes a new input at every step, so leave interval out.")
-        given, interval = interval, as_array("interval", interval)
-        if interval.ndim:
-            raise ValueError(f"interval must be one number, but it has shape {interval.shape}.")
-        require_positive("interval", given)
-    if x0 is not None:
-        x0 = jnp.atleast_1d(as_array("x0", x0))
-        if x0.shape != (n,):
-            raise ValueError(f"x0 has shape {x0.shape}, but needs shape {(n,)}: A has shape {model.A.shape}.")
-    amplitude = None if amplitude is None else as_amplitude(amplitude, m)
-    data = _collect(model, key, interval, x0, amplitude, intervals, runs)
-    if not is_traced(data) and not data.batch_shape and not all(np.isfinite(x).all() for x in jax.tree.leaves(data)):
-        for name, matrix in (model._matrices() | {"x0": 0 if x0 is None else x0}).items():
-            if not np.isfinite(matrix).all():
-                raise ValueError(f"{name} holds NaN or infinity. Replace those entries with finite numbers.")
-        raise ValueError("The state overflowed during the experiment. Shorten interval, or raise runs.")
+    design = _Design(
+        interval=None if interval is None else _as_interval(interval, model),
+        x0=None if x0 is None else as_state("x0", x0, n),
+        amplitude=None if amplitude is None else as_amplitude(amplitude, m),
+    )
+    if design.x0 is not None and design.x0.ndim > 1:
+        raise ValueError(f"x0 has shape {design.x0.shape}, but needs shape {(n,)}: it starts the first run only.")
+    data = _collect(model, key, design, intervals, runs)
+    if not is_traced(data) and not data.batch_shape:
+        _require_finite(data, model, design)
     return data
 
 
-@functools.partial(jax.jit, static_argnums=(5, 6))
-def _collect(
-    model: Model,
-    key: PRNGKeyArray,
-    interval: Array | None,
-    x0: Array | None,
-    amplitude: Array | None,
-    intervals: int,
-    runs: int,
-) -> Data:
-    def one(model: Model, key: PRNGKeyArray) -> Data:
-        return _experiment(model, key, interval, x0, amplitude, intervals, runs)
+def _as_interval(value: Numeric, model: Model) -> Scalar:
+    if model.dt is not None:
+        raise ValueError("A discrete-time model takes a new input at every step, so leave interval out.")
+    interval = as_array("interval", value)
+    if interval.ndim:
+        raise ValueError(f"interval must be one number, but it has shape {interval.shape}.")
+    require_positive("interval", value)
+    return interval
 
+
+def _require_finite(data: Data, model: Model, design: _Design) -> None:
+    if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(data)):
+        return
+    for name, matrix in (model._matrices() | {"x0": 0 if design.x0 is None else design.x0}).items():
+        if not np.isfinite(matrix).all():
+            raise ValueError(f"{name} holds NaN or infinity. Replace those entries with finite numbers.")
+    raise ValueError("The state overflowed during the experiment. Shorten interval, or raise runs.")
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+@full_precision
+def _collect(model: Model, key: PRNGKeyArray, design: _Design, intervals: int, runs: int) -> Data:
+    experiment = functools.partial(_experiment, design=design, intervals=intervals, runs=runs)
     shape = model.batch_shape
     if not shape:
-        return one(model, key)
-    count = math.prod(shape)
-    flat = jax.tree.map(lambda x: jnp.broadcast_to(x, shape + x.shape[-2:]).reshape(count, *x.shape[-2:]), model)
-    return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), jax.vmap(one)(flat, jax.random.split(key, count)))
+        return experiment(model, key)
+    typed = key if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else jax.random.wrap_key_data(key)
+    return map_batch(experiment, shape, model, jax.random.split(typed, math.prod(shape)).reshape(shape), ranks=(2, 0))
 
 
-def _experiment(
-    model: Model,
-    key: PRNGKeyArray,
-    interval: Array | None,
-    x0: Array | None,
-    amplitude: Array | None,
-    intervals: int,
-    runs: int,
-) -> Data:
+def _experiment(model: Model, key: PRNGKeyArray, design: _Design, intervals: int, runs: int) -> Data:
+    """One plant's experiment, which runs in units that balance [A, B]."""
     n, m = model.states, sum(model.inputs)
     plant = jnp.concatenate([model.A, *model.B], 1)
     dtype = plant.dtype
+    interval, x0, amplitude = jax.tree.map(lambda leaf: leaf.astype(dtype), design)
     if model.dt is not None:
         plant = plant - jnp.eye(n, n + m, dtype=dtype)
     units, rate = _natural_units(jax.lax.stop_gradient(plant))
@@ -124,87 +138,66 @@ def _experiment(
         if interval is None:
             growth = _growth(jax.lax.stop_gradient(plant[:, :n]) / rate, math.ceil(intervals / runs))
             interval = jnp.minimum(1, _GROWTH / jnp.maximum(growth, 1)) / rate
-        area = _held_integral(jnp.pad(plant, ((0, m), (0, 0))), interval.astype(dtype))
+        area = exponential_integral(jnp.pad(plant, ((0, m), (0, 0))), interval)
 
     level_key, start_key = jax.random.split(key)
     levels = jax.random.uniform(level_key, (intervals, m), dtype, -1, 1)
     starts = jax.random.normal(start_key, (intervals, n), dtype)
     if amplitude is not None:
-        levels = levels * amplitude.astype(dtype) / units[n:]
-        starts = starts * jax.lax.stop_gradient(jnp.max(amplitude.astype(dtype) / units[n:]))
+        levels = levels * amplitude / units[n:]
+        starts = starts * jax.lax.stop_gradient(jnp.max(amplitude / units[n:]))
     if x0 is not None:
-        starts = starts.at[0].set(x0.astype(dtype) / units[:n])
-    fresh = np.isin(np.arange(intervals), np.arange(runs) * intervals // runs)
+        starts = starts.at[0].set(x0 / units[:n])
+    restarts = np.isin(np.arange(intervals), np.arange(runs) * intervals // runs)
 
-    def step(x: Array, given: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+    def step(
+        x: Float[Array, " n"], given: tuple[Bool[Array, ""], Float[Array, " n"], Float[Array, " m"]]
+    ) -> tuple[Float[Array, " n"], Float[Array, " 2*n+m"]]:
         restart, start, level = given
         x = jnp.where(restart, start, x)
-        column = mm(area, jnp.concatenate([x, level]))
+        column = area @ jnp.concatenate([x, level])
         # The change is integrated as such: subtracting two states would lose the digits of the slow modes.
-        change = mm(plant, column)
+        change = plant @ column
         return x + change, jnp.concatenate([change, column])
 
-    columns = jax.lax.scan(step, starts[0], (jnp.asarray(fresh), starts, levels))[1] * jnp.concatenate(
-        [units[:n], units]
-    )
+    _, columns = jax.lax.scan(step, starts[0], (jnp.asarray(restarts), starts, levels))
+    columns = columns * jnp.concatenate([units[:n], units])
     delta_x, x, *u = jnp.split(columns.T, np.cumsum([n, n, *model.inputs[:-1]]))
-    return Data(delta_x, x, u, None if model.C is None else [mm(C, x) for C in model.C], model.dt)
+    return Data(delta_x, x, u, None if model.C is None else [C @ x for C in model.C], model.dt)
 
 
-def _natural_units(plant: Array) -> tuple[Array, Array]:
+def _natural_units(plant: Float[Array, "n n+m"]) -> tuple[Float[Array, " n+m"], Scalar]:
     """Sizes of the states and inputs in which [A, B] is balanced, and a bound on the rate of A in those."""
-    n = len(plant)
-    A, B = plant[:, :n], plant[:, n:]
-
+    A, B = jnp.split(jnp.abs(plant), [len(plant)], 1)
     # A chain of integrators has no rate of its own, and would let the floor below sink without end.
-    least = 0.2 * jnp.exp(jnp.log(jnp.where(A != 0, jnp.abs(A), 1)).sum() / jnp.maximum((A != 0).sum(), 1))
+    least = _LEAST_COUPLING * jnp.exp(jnp.log(jnp.where(A > 0, A, 1)).sum() / jnp.maximum((A > 0).sum(), 1))
 
-    def sweep(_: Array, state: Array) -> Array:
+    def sweep(_: Count, sizes: Float[Array, " n"]) -> Float[Array, " n"]:
         # Osborne's iteration, with half steps. Without the floor it would pull apart, without end, states that
         # are coupled one way only, and rounding in the large ones would pass for a coupling from the small ones.
-        sizes = jnp.abs(A) * state.T / state
-        entering, leaving = sizes.sum(1, keepdims=True), sizes.sum(0)[:, None]
+        scaled = A * sizes / sizes[:, None]
+        entering, leaving = scaled.sum(1), scaled.sum(0)
         floor = jnp.maximum(jnp.mean(jnp.sqrt(entering) * jnp.sqrt(leaving)), least)
         ratio = jnp.where(floor > 0, (entering + floor) / (leaving + floor), 1)
-        return jnp.where(jnp.maximum(ratio, 1 / ratio) > 2, state * ratio**0.25, state)
+        return jnp.where(jnp.maximum(ratio, 1 / ratio) > _BALANCED, sizes * ratio**0.25, sizes)
 
-    state = jax.lax.fori_loop(0, _SWEEPS, sweep, jnp.ones((n, 1), A.dtype))
-    rate = jnp.abs(A * state.T / state).sum(1).max()
+    sizes = jax.lax.fori_loop(0, _SWEEPS, sweep, jnp.ones(len(A), A.dtype))
+    rate = (A * sizes / sizes[:, None]).sum(1).max()
     rate = jnp.where(rate > 0, rate, 1)
-    push = jnp.abs(B / state).max(0)
-    return jnp.concatenate([state[:, 0], rate / jnp.where(push > 0, push, rate)]), rate
+    reach = (B / sizes[:, None]).max(0)
+    return jnp.concatenate([sizes, rate / jnp.where(reach > 0, reach, rate)]), rate
 
 
-def _growth(A: Array, time: int) -> Array:
-    """About log ‖exp(A · time)‖ for ‖A‖ ≤ 1, by squaring with the scale kept apart."""
-    squarings = math.ceil(math.log2(time)) + 4
+def _growth(A: Square, time: int) -> Scalar:
+    """About log ‖exp(A · time)‖ for ‖A‖ ≤ 1, by squaring with the scale kept apart, so that nothing overflows."""
+    squarings = math.ceil(math.log2(time)) + _SHORT_STEP
     step = A * (time / 2**squarings)
 
-    def square(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        flow, logarithm = mm(carry[0], carry[0]), 2 * carry[1]
+    def square(_: Count, carry: tuple[Square, Scalar]) -> tuple[Square, Scalar]:
+        flow, logarithm = carry
+        flow = flow @ flow
         size = jnp.abs(flow).max()
-        return flow / size, logarithm + jnp.log(size)
+        return flow / size, 2 * logarithm + jnp.log(size)
 
-    start = jnp.eye(len(A), dtype=A.dtype) + step + mm(step, step) / 2, jnp.zeros((), A.dtype)
+    start = jnp.eye(len(A), dtype=A.dtype) + step + step @ step / 2, jnp.zeros((), A.dtype)
     return jax.lax.fori_loop(0, squarings, square, start)[1]
-
-
-def _held_integral(F: Array, interval: Array) -> Array:
-    """S(T) = ∫ exp(Ft) dt over [0, T]: integrate S' = I + FS over a short step, then double it up to T.
-
-    Doubling is exact for a linear plant, so a stiff one costs no more than any other.
-    """
-    identity = jnp.eye(len(F), dtype=F.dtype)
-    reach = jax.lax.stop_gradient(8 * interval * jnp.abs(F).sum(1).max())
-    doublings = jnp.ceil(jnp.log2(jnp.maximum(reach, 1)))
-    h = interval / 2**doublings
-    term = diffrax.ODETerm(lambda t, S, args: h * (identity + mm(F, S)))
-    solver = diffrax.Dopri8(scan_kind="bounded")  # This kind has both forward and reverse derivatives.
-    t0, t1, zero = jnp.zeros((), F.dtype), jnp.ones((), F.dtype), jnp.zeros_like(F)
-    S = solver.step(term, t0, t1, zero, None, solver.init(term, t0, t1, zero, None), False)[0]
-
-    def double(k: Array, S: Array) -> Array:
-        live = jnp.where(k < doublings, S, 0)
-        return S + live + mm(mm(F, live), live)
-
-    return jnp.where(doublings <= _DOUBLINGS, jax.lax.fori_loop(0, _DOUBLINGS, double, S), jnp.nan)

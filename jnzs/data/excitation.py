@@ -2,17 +2,16 @@
 
 import operator
 from collections.abc import Iterable
-from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jnzs.problem.arrays import as_array, is_traced
+from jnzs.problem.arrays import Numeric, as_array, is_traced
 
 
 def excitation(
-    key: PRNGKeyArray, inputs: int | Iterable[int], states: int, intervals: int | None = None, amplitude: Any = 1.0
+    key: PRNGKeyArray, inputs: int | Iterable[int], states: int, intervals: int | None = None, amplitude: Numeric = 1.0
 ) -> Float[Array, "intervals m"]:
     """Levels μ_j for the input u(t + jT) = μ_j, whose Hankel matrix of depth n + 1 has full row rank m(n + 1).
 
@@ -44,7 +43,7 @@ def least_intervals(inputs: int, states: int) -> int:
     return (inputs + 1) * (states + 1) - 1
 
 
-def as_count(name: str, value: Any) -> int:
+def as_count(name: str, value: Numeric) -> int:
     try:
         count = operator.index(value)
     except TypeError:
@@ -54,7 +53,7 @@ def as_count(name: str, value: Any) -> int:
     return count
 
 
-def as_amplitude(value: Any, inputs: int) -> Array:
+def as_amplitude(value: Numeric, inputs: int) -> Float[Array, "#m"]:
     amplitude = as_array("amplitude", value)
     if amplitude.shape not in ((), (1,), (inputs,)):
         raise ValueError(f"amplitude has shape {amplitude.shape}, but needs one number, or one per input: {inputs}.")
@@ -62,6 +61,6 @@ def as_amplitude(value: Any, inputs: int) -> Array:
     return amplitude
 
 
-def require_positive(name: str, value: Any) -> None:
+def require_positive(name: str, value: Numeric) -> None:
     if not is_traced(value) and not np.all((np.asarray(value) > 0) & np.isfinite(value)):
         raise ValueError(f"{name} must be positive and finite, but it is {value}.")

@@ -35,6 +35,7 @@ def test_excitation_keeps_to_its_amplitudes():
         (lambda: jnzs.collect(UNSTABLE.model, KEY, intervals=5, runs=6), "cannot share"),
         (lambda: jnzs.collect(UNSTABLE.model, KEY, x0=[1, 2]), "x0 has shape"),
         (lambda: jnzs.collect(jnzs.Model(1, [1], dt=1), KEY, 0.1), "leave interval out"),
+        (lambda: jnzs.collect(jnzs.Model(1, [1], drift=2.0), KEY), "does not take a model with a drift"),
         (lambda: jnzs.collect(UNSTABLE.but(A=np.nan * UNSTABLE.A).model, KEY), "A holds NaN"),
         (lambda: jnzs.collect(UNSTABLE.model, KEY, 1e4, 12, runs=1, x0=np.ones(4), amplitude=2.0), "overflowed"),
     ],
