@@ -28,8 +28,8 @@ class Symptom(enum.IntFlag):
 ADVICE = {
     Symptom.UNEXPLAINED: (
         "No linear model explains the log: the states do not follow from the inputs, so the gains mean nothing. "
-        "Check the columns, and that states and inputs are not swapped. If they are right, the inputs move the "
-        "states less than noise and disturbances do: excite the plant harder."
+        "Check the columns, and that states and inputs are not swapped. If they are right, noise drowns the inputs' "
+        "effect, or some states are not logged: then use jnzs.identify (--outputs on the command line)."
     ),
     Symptom.NO_PLANT: (
         "No continuous-time plant fits the log: a mode changes sign, or dies out, from one sample to the next. "

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jnzs.data.advice import ADVICE, Symptom
 from jnzs.data.diagnose import Diagnosis, diagnose
 from jnzs.data.matrices import Data
 from jnzs.data.outputs.plant import IdentifiedPlant
@@ -47,7 +48,11 @@ class GainErrors(eqx.Module):
     @property
     def warnings(self) -> tuple[str, ...]:
         """Each doubt about the data or the gains; under `vmap`, those about any member. Not under `jit`."""
-        messages, relative, solved = list(self.diagnosis.warnings), np.asarray(self.relative), np.asarray(self._solved)
+        messages = list(self.diagnosis.warnings)
+        if ADVICE[Symptom.UNEXPLAINED] in messages:  # More excitation would not mend that.
+            return tuple(messages)
+        relative = np.asarray(self.relative)
+        solved = np.asarray(self._solved)
         if not solved.all():
             messages.append("The gains have no standard errors, because they do not solve the game of these data.")
         if np.any(solved & np.isinf(relative)):

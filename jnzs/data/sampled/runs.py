@@ -36,15 +36,18 @@ class Run(NamedTuple):
         return all(len(u) == len(self.t) for u in self.u)
 
 
-def as_runs(t: Numeric, x: Numeric, u: PerPlayer, y: PerPlayer) -> list[Run]:
-    """Check one run, or a list of runs if `t` is a list of vectors."""
+def as_runs(t: Numeric, x: Numeric, u: PerPlayer, y: PerPlayer, name: str = "x", blanks: bool = False) -> list[Run]:
+    """Check one run, or a list of runs if `t` is a list of vectors.
+
+    Messages call `x` by `name`. With `blanks`, it may hold NaN.
+    """
     if not (isinstance(t, list | tuple) and t and np.size(t[0]) > 1):
-        return [_as_run("", t, x, u, y)]
-    for name, value in {"x": x, "u": u, "y": t if y is None else y}.items():
+        return [_as_run("", t, x, u, y, name, blanks)]
+    for label, value in ({name: x, "u": u} | ({} if y is None else {"y": y})).items():
         if not isinstance(value, list | tuple) or len(value) != len(t):
-            raise ValueError(f"t lists {len(t)} runs, so {name} must be a list with one entry per run too.")
+            raise ValueError(f"t lists {len(t)} runs, so {label} must be a list with one entry per run too.")
     places = [f" of run {k}" for k in range(len(t))] if len(t) > 1 else [""]
-    runs = [_as_run(where, t[k], x[k], u[k], None if y is None else y[k]) for k, where in enumerate(places)]
+    runs = [_as_run(where, t[k], x[k], u[k], None if y is None else y[k], name, blanks) for k, where in enumerate(places)]
     for k, run in enumerate(runs):
         if run.channels != runs[0].channels:
             raise ValueError(
@@ -54,7 +57,7 @@ def as_runs(t: Numeric, x: Numeric, u: PerPlayer, y: PerPlayer) -> list[Run]:
     return runs
 
 
-def _as_run(where: str, t: Numeric, x: Numeric, u: PerPlayer, y: PerPlayer) -> Run:
+def _as_run(where: str, t: Numeric, x: Numeric, u: PerPlayer, y: PerPlayer, x_name: str, blanks: bool) -> Run:
     t = _as_table(f"t{where}", t)
     rows = len(t)
     if t.shape[1] != 1 or rows < 2:
@@ -63,20 +66,20 @@ def _as_run(where: str, t: Numeric, x: Numeric, u: PerPlayer, y: PerPlayer) -> R
         _require_increasing(t[:, 0], where)
 
     def table(name: str, value: Numeric, least: int = rows) -> Table:
-        array = _as_table(name + where, value)
+        array = _as_table(name + where, value, blanks and name == x_name)
         if not least <= len(array) <= rows:
             hint = " Transpose it." if array.shape[1] == rows else ""
-            hint = hint or ("" if name == "x" else f" {name[0]} lists one such array per player.")
+            hint = hint or ("" if name == x_name else f" {name[0]} lists one such array per player.")
             raise ValueError(f"{name}{where} has shape {array.shape}, but needs a row per sample: {rows}.{hint}")
         return array
 
-    states = table("x", x)
+    states = table(x_name, x)
     inputs = tuple(table(f"u[{i}]", entry, rows - 1) for i, entry in enumerate(per_player("u", u)))
     outputs = [] if y is None else per_player("y", y, len(inputs))
     return Run(t=t[:, 0], x=states, u=inputs, y=tuple(table(f"y[{i}]", entry) for i, entry in enumerate(outputs)))
 
 
-def _as_table(name: str, value: Numeric) -> Table:
+def _as_table(name: str, value: Numeric, blanks: bool = False) -> Table:
     try:
         if isinstance(value, np.ma.MaskedArray):
             value = np.ma.filled(value.astype(float), np.nan)
@@ -89,7 +92,7 @@ def _as_table(name: str, value: Numeric) -> Table:
         raise ValueError(f"{name} has shape {array.shape}, but needs a row per sample and a column per channel.")
     table = array.reshape(-1, 1) if array.ndim < 2 else array
     if isinstance(table, np.ndarray):
-        _require_finite(name, table)
+        _require_finite(name, np.where(np.isnan(table), 0, table) if blanks else table)
     return table
 
 

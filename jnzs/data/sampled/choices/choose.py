@@ -19,6 +19,7 @@ from jnzs.data.sampled.estimate import estimate
 from jnzs.data.sampled.log import Log, nearest_rows, set_aside
 from jnzs.data.sampled.options import Options
 from jnzs.data.sampled.plan import first_plan
+from jnzs.data.sampled.regression import SIGNIFICANT, variances
 from jnzs.data.sampled.reports import describe
 from jnzs.data.sampled.steps import as_steps
 
@@ -46,9 +47,12 @@ def choose(log: Log, options: Options, simulate: bool = True) -> Choice:
 
     trial, symptoms = _best_trial(log, attempt(log, plan, options.window), options)
     symptoms |= Symptom.SHORT if trial.short else Symptom(0)
-    replay, explained = validate(log, trial) if simulate else (None, True)
+    misfits = _misfits(trial, options)
+    replay, follows, swapped = validate(log, trial) if simulate else (None, True, False)
+    # Strong disturbances spoil the simulation of a sound plant too, but leave white residuals and clear inputs.
+    sound = follows or misfits is Symptom.JUMP or (not misfits and _inputs_act(trial))
     # What else seems wrong with a log that nothing explains would only mislead.
-    symptoms = symptoms | _misfits(trial, options) if explained else Symptom.UNEXPLAINED
+    symptoms = symptoms | misfits if sound and not swapped else Symptom.UNEXPLAINED
 
     jump = find_jump(trial) or 0
     rate = _drift_rate(log, trial) if trial.plan.degree else options.drift_rate
@@ -107,6 +111,13 @@ def _misfits(trial: Trial, options: Options) -> Symptom:
         lingers = options.delay is None and (trial.plan.delay is not None or Symptom.HIDDEN_DYNAMICS in symptoms)
         return (symptoms | Symptom.HIDDEN_DYNAMICS) & ~(Symptom.DELAY if lingers else Symptom.HIDDEN_DYNAMICS)
     return symptoms
+
+
+def _inputs_act(trial: Trial) -> bool:
+    """Whether some entry of B is clearly not zero."""
+    fit = trial.found.fit
+    clear = fit.plant**2 > SIGNIFICANT**2 * variances(fit.z, fit.covariance())
+    return bool(clear[:, len(fit.plant) :].any())
 
 
 def _drift_rate(log: Log, trial: Trial) -> Float[np.ndarray, " n"]:

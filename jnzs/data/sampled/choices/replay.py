@@ -40,7 +40,8 @@ class _Recursion(NamedTuple):
 
 class Validation(NamedTuple):
     replay: Replay | None
-    explained: bool
+    follows: bool  # Whether the simulation follows most of the states.
+    swapped: bool  # Whether the states look like inputs.
 
 
 def validate(log: Log, trial: Trial) -> Validation:
@@ -52,7 +53,7 @@ def validate(log: Log, trial: Trial) -> Validation:
     found, border = _fit_without_the_end(log, trial, run) if trial.exciting else (trial.found, None)
     recursion = _as_recursion(found, run) if trial.exciting and found.steps.weights[run].any() else None
     if recursion is None:
-        return Validation(replay=None, explained=not _is_staircase(x).any() and not _is_rougher(x, log.u[rows]))
+        return Validation(replay=None, follows=True, swapped=_is_staircase(x).any() or _is_rougher(x, log.u[rows]))
 
     count = len(x) - 1
     row = np.arange(count + 1)
@@ -67,10 +68,7 @@ def validate(log: Log, trial: Trial) -> Validation:
     # Disturbances can carry the state far from a sound simulation, but then it still forecasts the near future.
     best = np.maximum(simulation_fit(x, simulated), _fit_beneath_noise(x, simulated))
     if np.any(best < _POOR_FIT):
-        often = restarts | (row % _SHORT_HORIZON == 0)
-        unmoved = x[np.maximum.accumulate(row * often)]
-        best = np.maximum(best, 1 - ratio(lengths(x - _simulate(recursion, x, often)), lengths(x - unmoved)))
-    explained = np.mean(best < _POOR_FIT) < 1 / 2 and not np.any(_is_staircase(x) & (best < _FAIR_FIT))
+        best = np.maximum(best, _forecast_skill(recursion, x, restarts | (row % _SHORT_HORIZON == 0)))
 
     shown = np.rint(np.linspace(0, count, _POINTS)).astype(int)
     measured = log.x[rows][shown]
@@ -82,7 +80,7 @@ def validate(log: Log, trial: Trial) -> Validation:
         fit=fit,
         restart=np.asarray(horizon * np.median(log.h[run])),
     )
-    return Validation(replay=replay, explained=bool(explained))
+    return Validation(replay=replay, follows=bool(np.mean(best < _POOR_FIT) < 1 / 2), swapped=bool(np.any(_is_staircase(x) & (best < _FAIR_FIT))))
 
 
 def simulation_fit(measured: Table, simulated: Table) -> Float[np.ndarray, " n"]:
@@ -151,6 +149,13 @@ def _simulate(recursion: _Recursion, x: Table, restarts: Bool[np.ndarray, " rows
     for k in np.flatnonzero(~restarts[1:]).tolist():
         simulated[k + 1] = flows[recursion.kind[k]] @ simulated[k] + recursion.forcing[k]
     return simulated
+
+
+def _forecast_skill(recursion: _Recursion, x: Table, restarts: Bool[np.ndarray, " rows"]) -> Float[np.ndarray, " n"]:
+    """The share by which knowing the inputs cuts the error of a forecast from the last restart."""
+    blind = recursion._replace(forcing=np.broadcast_to(recursion.forcing.mean(0), recursion.forcing.shape))
+    informed, uninformed = (lengths(x - _simulate(each, x, restarts)) for each in (recursion, blind))
+    return 1 - ratio(informed, uninformed)
 
 
 def _fit_beneath_noise(measured: Table, simulated: Table) -> Float[np.ndarray, " n"]:

@@ -24,6 +24,7 @@ _OFFSET_BONUS = 1.2  # An offset has only one score per state, so less is signif
 _NEARLY_AS_GOOD = 0.9
 _MATERIAL_CORRELATION = 0.1
 _COARSE_MISFIT = 1e-3
+_APPROXIMATION = 3e-3
 _JUMP = 8  # A jump's residual is this many times that which only one step in fifty exceeds.
 
 
@@ -35,17 +36,18 @@ class _Verdict(NamedTuple):
 def misfit_symptoms(trial: Trial) -> Symptom:
     """The best explanation of the residuals, if any is significant; and whether they have a memory."""
     steps, fit = trial.found.steps, trial.found.fit
-    jump = Symptom(0) if find_jump(trial) is None else Symptom.JUMP
+    if find_jump(trial) is not None:  # It would pass for anything else.
+        return Symptom.JUMP
     if not 0 < trial.rank == np.count_nonzero(lengths(fit.z)):  # The missing directions would spoil the tests.
-        return jump
-    fits = [
-        fit
-        for fit in _fits(trial)
-        if fit.misfit.max() > ROUNDING and fit.windows.used > 2 * len(fit.z) + _SPARE_WINDOWS
-    ]
+        return Symptom(0)
+    # A polynomial for the drift, and a delay between two samples, are approximations that leave a little misfit.
+    approximate = trial.plan.degree > 1 or (steps.shift is not None and steps.shift.share.any())
+    if fit.misfit.max() <= (_APPROXIMATION if approximate else ROUNDING):
+        return Symptom(0)
+    fits = [fit for fit in _fits(trial) if fit.windows.used > 2 * len(fit.z) + _SPARE_WINDOWS]
     if not fits:
-        return jump
-    features = _input_features(steps.delayed(trial.found.external)[:-1])
+        return Symptom(0)
+    features = _input_features(steps, trial.found.external)
     tested = [_test(fit, steps, features) for fit in fits]
     scores = {symptom: max(each[symptom].score for each in tested) for symptom in tested[0]}
     if trial.found.external is not steps.u:
@@ -53,11 +55,11 @@ def misfit_symptoms(trial: Trial) -> Symptom:
     memory = scores.pop(Symptom.HIDDEN_DYNAMICS)
     top = max(scores.values())
     if top <= SIGNIFICANT:
-        return jump | (Symptom.HIDDEN_DYNAMICS if memory > SIGNIFICANT else Symptom(0))
+        return Symptom.HIDDEN_DYNAMICS if memory > SIGNIFICANT else Symptom(0)
     # The squares of the signals have a mean, so an offset shows in them too; the simpler cause goes first.
     cause = next(symptom for symptom, score in scores.items() if score > _NEARLY_AS_GOOD * top)
     hidden = max(each[cause].memory_left for each in tested) > SIGNIFICANT
-    return cause | jump | (Symptom.HIDDEN_DYNAMICS if hidden else Symptom(0))
+    return cause | (Symptom.HIDDEN_DYNAMICS if hidden else Symptom(0))
 
 
 def find_jump(trial: Trial) -> int | None:
@@ -87,14 +89,20 @@ def _fits(trial: Trial) -> list[Regression]:
     for length in sorted(others):
         if len(steps.z) <= 4 * _MOST_WINDOWS * length and has_enough_windows(steps, length):
             fits.append(instrumental_fit(steps, windows_with_a_past(steps, length), trial.found.external, trial.rank))
-    return [fit for fit in fits if len(fit.z) == trial.rank]
+    return [fit for fit in fits if len(fit.z) == trial.rank and fit.misfit.max() > ROUNDING]
 
 
-def _input_features(external: Float[np.ndarray, "steps m"]) -> Table:
-    """u², u³, and the change of u over each lag."""
-    u = ratio(external, np.abs(external).max(0))
+def _input_features(steps: Steps, external: Float[np.ndarray, "rows m"]) -> Table:
+    """u², u³, the change of u over each lag, and what would turn a fitted delay into a gradual lag."""
+    external = ratio(external, np.abs(external).max(0))
+    u = steps.delayed(external)[:-1]
     earlier = np.pad(u, ((max(_LAGS), 0), (0, 0)), "edge")
-    return np.hstack([u * u, u * u * u, *(u - earlier[max(_LAGS) - lag : -lag] for lag in _LAGS)])
+    features = [u * u, u * u * u, *(u - earlier[max(_LAGS) - lag : -lag] for lag in _LAGS)]
+    if steps.shift is not None:
+        width = 1 + 2 * int(np.median(np.arange(len(external)) - steps.shift.source.min(1)))
+        totals = np.cumsum(np.pad(external[:-1], ((width, 0), (0, 0)), "edge"), 0)
+        features.append((totals[width:] - totals[:-width]) / width - u)
+    return np.hstack(features)
 
 
 def _test(fit: Regression, steps: Steps, features: Table) -> dict[Symptom, _Verdict]:

@@ -5,7 +5,7 @@ from jaxtyping import Float
 
 from jnzs.data.advice import Symptom
 from jnzs.data.evidence import Offsets
-from jnzs.data.sampled.backend import lengths, ratio
+from jnzs.data.sampled.backend import Table, lengths, ratio
 from jnzs.data.sampled.choices.trial import ROUNDING, Trial, attempt
 from jnzs.data.sampled.log import Log
 from jnzs.data.sampled.plan import LONG_RUN, PLAIN, Plan
@@ -17,6 +17,8 @@ _HIGHEST_DEGREE = 3  # A cubic follows a warm-up, or half a period of a slow cyc
 _BLOCKS_PER_RUN = 32
 _FEWEST_BLOCKS = 12  # Beyond those that the trends use up.
 _SIGNIFICANT = 3.7  # Standard deviations: a sound log fails one of its tests about once in 300 times.
+_SLOW_INPUTS = 0.3  # Their correlation from block to block, which is this high with under some 25 levels per run.
+_OVERWHELMING = 5  # Under such inputs, only a linear drift counts, and only if it cuts the slow misfit so many times.
 _NEAR_ZERO = 0.1  # Signals look like deviations if zero lies within this share of their range of it.
 
 
@@ -64,18 +66,25 @@ def choose_drift(log: Log, trial: Trial, window: int | None, highest: int = _HIG
     if len(fits) < len(degrees):
         return trial
     runs = len(log.runs)
-    sums = [_block_sums(fit, runs) for fit in fits]
+    sums = [_block_sums(fit.residual, runs) for fit in fits]
+    # Under a few slow changes of input, a polynomial can also stand in for dynamics that the plant lacks.
+    inputs = _block_sums(fits[-1].windows.sum(trial.found.steps.z[:, log.x.shape[1] :]), runs)
+    slow = _memory(inputs).mean() > _SLOW_INPUTS
     blocks = np.count_nonzero(sums[0].any(1))
 
     def improves(high: int, low: int) -> bool:
         spare = blocks - runs * (degrees[high] + 1)
         if fits[high].misfit.max() < ROUNDING < fits[low].misfit.max():
             return bool(fits[high].windows.used > 2 * trial.rank)
+        if spare < _FEWEST_BLOCKS:
+            return False
+        if slow:
+            return degrees[high] == 1 and bool(np.any(lengths(sums[low]) > _OVERWHELMING * lengths(sums[high])))
         # A misfit that lingers from block to block comes from the plant's dynamics, and counts as fewer blocks.
-        memory = np.maximum(ratio(np.sum(sums[high][1:] * sums[high][:-1], 0), lengths(sums[high]) ** 2), 0)
+        memory = _memory(sums[high])
         squares = lengths(sums[high]) ** 2
         gain = (lengths(sums[low]) ** 2 - squares) * (1 - memory) / (1 + memory) * (fits[low].misfit > ROUNDING)
-        return spare >= _FEWEST_BLOCKS and _f_score(squares + gain, squares, runs * (high - low), spare) > _SIGNIFICANT
+        return _f_score(squares + gain, squares, runs * (high - low), spare) > _SIGNIFICANT
 
     best = next(low for low in range(len(fits)) if not any(improves(high, low) for high in range(low + 1, len(fits))))
     if best == 0:
@@ -91,10 +100,14 @@ def _with_degree(trial: Trial, degree: int) -> Regression:
     return instrumental_fit(steps, windows_with_a_past(steps, trial.plan.window), trial.found.external, trial.rank)
 
 
-def _block_sums(fit: Regression, runs: int) -> Float[np.ndarray, "blocks n"]:
-    count = len(fit.residual)
-    starts = np.unique(np.linspace(0, count, _BLOCKS_PER_RUN * runs, endpoint=False).astype(int))
-    return np.add.reduceat(fit.residual, starts)
+def _block_sums(columns: Table, runs: int) -> Table:
+    starts = np.unique(np.linspace(0, len(columns), _BLOCKS_PER_RUN * runs, endpoint=False).astype(int))
+    return np.add.reduceat(columns, starts)
+
+
+def _memory(blocks: Table) -> Float[np.ndarray, " columns"]:
+    """The correlation of each block with the next, if it is positive."""
+    return np.maximum(ratio(np.sum(blocks[1:] * blocks[:-1], 0), lengths(blocks) ** 2), 0)
 
 
 def _f_score(restricted: Float[np.ndarray, " n"], free: Float[np.ndarray, " n"], tested: int, spare: float) -> float:
