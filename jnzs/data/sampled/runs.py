@@ -47,7 +47,9 @@ def as_runs(t: Numeric, x: Numeric, u: PerPlayer, y: PerPlayer, name: str = "x",
         if not isinstance(value, list | tuple) or len(value) != len(t):
             raise ValueError(f"t lists {len(t)} runs, so {label} must be a list with one entry per run too.")
     places = [f" of run {k}" for k in range(len(t))] if len(t) > 1 else [""]
-    runs = [_as_run(where, t[k], x[k], u[k], None if y is None else y[k], name, blanks) for k, where in enumerate(places)]
+    runs = [
+        _as_run(where, t[k], x[k], u[k], None if y is None else y[k], name, blanks) for k, where in enumerate(places)
+    ]
     for k, run in enumerate(runs):
         if run.channels != runs[0].channels:
             raise ValueError(

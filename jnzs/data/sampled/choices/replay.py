@@ -80,7 +80,11 @@ def validate(log: Log, trial: Trial) -> Validation:
         fit=fit,
         restart=np.asarray(horizon * np.median(log.h[run])),
     )
-    return Validation(replay=replay, follows=bool(np.mean(best < _POOR_FIT) < 1 / 2), swapped=bool(np.any(_is_staircase(x) & (best < _FAIR_FIT))))
+    return Validation(
+        replay=replay,
+        follows=bool(np.mean(best < _POOR_FIT) < 1 / 2),
+        swapped=bool(np.any(_is_staircase(x) & (best < _FAIR_FIT))),
+    )
 
 
 def simulation_fit(measured: Table, simulated: Table) -> Float[np.ndarray, " n"]:

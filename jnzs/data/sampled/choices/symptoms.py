@@ -21,6 +21,7 @@ _MOST_PAIRED_STATES = 12  # With more states, only their squares are tried, and 
 # The error in the estimated feedback leaves a little noise in the inputs, which acts as a delay.
 FED_BACK_ALLOWANCE = 1.5
 _OFFSET_BONUS = 1.2  # An offset has only one score per state, so less is significant.
+_LAG_BONUS = 1.25  # A fitted delay often stands in for a lag, so less evidence of one suffices.
 _NEARLY_AS_GOOD = 0.9
 _MATERIAL_CORRELATION = 0.1
 _COARSE_MISFIT = 1e-3
@@ -52,6 +53,8 @@ def misfit_symptoms(trial: Trial) -> Symptom:
     scores = {symptom: max(each[symptom].score for each in tested) for symptom in tested[0]}
     if trial.found.external is not steps.u:
         scores[Symptom.DELAY] /= FED_BACK_ALLOWANCE
+    if trial.plan.delay_errors is not None:
+        scores[Symptom.DELAY] *= _LAG_BONUS
     memory = scores.pop(Symptom.HIDDEN_DYNAMICS)
     top = max(scores.values())
     if top <= SIGNIFICANT:
