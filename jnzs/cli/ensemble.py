@@ -6,21 +6,23 @@ import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import click
 import jax
 
+from jnzs.cli.cache import turn_off_cache
 from jnzs.ensemble.draw import MOST_GAMES
 from jnzs.ensemble.results import Ensemble
 from jnzs.ensemble.run import solve_ensemble
 from jnzs.files.ensemble import EnsembleFolder
+from jnzs.files.keys import MAX_PLAYERS
 from jnzs.files.output import atomic, check_outputs
+from jnzs.files.terms import MAX_STATES
 
 _POSITIVE = click.IntRange(min=1)
 
 
-def _count(text: Any) -> int:
+def _count(text: str | int) -> int:
     """A whole number, also in the form 1e6."""
     with contextlib.suppress(ValueError):
         if (number := float(text)).is_integer() and 1 <= number <= MOST_GAMES:
@@ -41,6 +43,7 @@ def _count(text: Any) -> int:
     help="Keep the results in this folder. Run the same command again to resume.",
 )
 @click.option("--solutions", is_flag=True, help="Keep every game's K and P in the folder too.")
+@click.option("--float32", is_flag=True, help="Draw and solve in single precision, which suits most GPUs.")
 @click.option("--plot", type=click.Path(path_type=Path), help="Draw the summary in this PNG, PDF or SVG file.")
 @click.option("--json", "as_json", is_flag=True, help="Print the summary as one JSON object.")
 @click.option("--progress/--no-progress", default=None, help="Show a progress bar. By default, in a terminal.")
@@ -57,6 +60,7 @@ def ensemble(
     seed: int,
     out: Path | None,
     solutions: bool,
+    float32: bool,
     plot: Path | None,
     as_json: bool,
     progress: bool | None,
@@ -69,15 +73,25 @@ def ensemble(
     """Draw random games, solve them on all cores, and summarise the results."""
     if solutions and out is None:
         raise click.UsageError("--solutions needs --out, the folder to keep them in.")
+    _check_sizes(states, players, inputs)
     if plot is not None and not process_id:
         _check_plot(plot, out)
     _use_cores(cores)
     with _cluster(coordinator, processes, process_id):
-        store, key = EnsembleFolder(out) if out else None, jax.random.key(seed)
+        key = jax.random.key(seed)  # In single precision, JAX would drop the upper half of the seed.
         try:
-            results = solve_ensemble(
-                key, games, states, players, inputs, solutions=solutions, store=store, chunk=chunk, progress=progress
-            )
+            with jax.enable_x64(not float32):
+                results = solve_ensemble(
+                    key,
+                    games,
+                    states,
+                    players,
+                    inputs,
+                    solutions="store" if solutions else False,
+                    store=EnsembleFolder(out) if out else None,
+                    chunk=chunk,
+                    progress=progress,
+                )
         except KeyboardInterrupt:
             if out is not None:
                 click.echo(f"\nThe finished chunks are in {out}. Run the same command to resume.", err=True)
@@ -86,6 +100,14 @@ def ensemble(
         click.echo(json.dumps(results.summary()) if as_json else results)
         if plot is not None:
             _save_plot(results, plot)
+
+
+def _check_sizes(states: int, players: int, inputs: int) -> None:
+    """The limits of game files."""
+    sizes = ("states", states, MAX_STATES), ("players", players, MAX_PLAYERS), ("inputs", players * inputs, MAX_STATES)
+    for name, size, limit in sizes:
+        if size > limit:
+            raise click.UsageError(f"A game would have {size:,} {name}, but the limit is {limit:,}.")
 
 
 def _check_plot(path: Path, out: Path | None) -> None:
@@ -98,9 +120,9 @@ def _check_plot(path: Path, out: Path | None) -> None:
 def _save_plot(results: Ensemble, path: Path) -> None:
     from matplotlib.figure import Figure
 
-    from jnzs.plot.ensemble import ensemble_summary
+    from jnzs.plot.ensemble import FIGURE_SIZE, ensemble_summary
 
-    figure = Figure((9, 6), layout="constrained")
+    figure = Figure(FIGURE_SIZE, layout="constrained")
     ensemble_summary(results, figure.subplots(2, 2))
     with atomic(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=150)
@@ -128,9 +150,11 @@ def _cluster(coordinator: str | None, processes: int | None, process_id: int | N
         raise click.UsageError(f"--coordinator needs the form HOST:PORT, not {coordinator!r}.")
     if process_id >= processes:
         raise click.UsageError(f"--process-id counts from 0, so it must be below {processes}.")
+    # Only process 0 writes the cache. On a rerun it would skip XLA's shared autotuning, and the others would wait.
+    turn_off_cache()
     # That service swallows SIGTERM to allow a last checkpoint, and here every chunk is one.
     jax.config.update("jax_enable_preemption_service", False)
-    # Everything is given, so JAX need not probe for a cluster; and a run on loopback listens on loopback alone.
+    # If JAX detected Slurm or Open MPI, it would give the process one GPU. A run on loopback listens there alone.
     jax.distributed.initialize(
         coordinator,
         processes,

@@ -7,6 +7,8 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from jnzs.ensemble.results import Columns
+
 
 def leads() -> bool:
     return jax.process_index() == 0
@@ -24,7 +26,7 @@ def on_leader(action: Callable[[], object]) -> None:
     if failure is not None:
         raise failure
     if failed:
-        raise OSError("Process 0 could not read or keep the results. See its message.")
+        raise OSError("Process 0 could not hold, read or keep the results. See its message.")
 
 
 def leaders_ranges(ranges: np.ndarray) -> np.ndarray:
@@ -37,6 +39,11 @@ def leaders_ranges(ranges: np.ndarray) -> np.ndarray:
     if leads():
         padded[:count] = ranges
     return np.array(multihost_utils.broadcast_one_to_all(padded.view(np.int32)), np.int32).view(np.int64)[:count]
+
+
+def gather(columns: Columns) -> Columns:
+    """The rows of all processes, in their order, on every process."""
+    return columns if jax.process_count() == 1 else multihost_utils.process_allgather(columns, tiled=True)
 
 
 def require_same(settings: object) -> None:

@@ -1,13 +1,17 @@
 """The results of an ensemble, and their summary."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import numpy as np
 
+from jnzs.ensemble.memory import Sizes
 from jnzs.problem.status import Result, Status
 
+Columns: TypeAlias = Mapping[str, np.ndarray]  # By name, with a row per game.
+
+SOLUTIONS = "K", "P"
 _QUANTILES = {"min": 0, "5%": 0.05, "median": 0.5, "95%": 0.95, "max": 1}
 _MEASURES = {
     "steps": "steps",
@@ -30,6 +34,7 @@ class Ensemble(eqx.Module):
             cooperative cost is not positive or not certified.
         K: each player's gains, if they were asked for.
         P: each player's values, likewise.
+        sizes: the games' `states`, `inputs` per player, `dt` and `dtype`.
     """
 
     index: np.ndarray
@@ -40,6 +45,7 @@ class Ensemble(eqx.Module):
     price_of_anarchy: np.ndarray
     K: tuple[np.ndarray, ...] | None = None
     P: tuple[np.ndarray, ...] | None = None
+    sizes: Sizes | None = eqx.field(static=True, default=None)
 
     @property
     def success(self) -> np.ndarray:
@@ -55,9 +61,11 @@ class Ensemble(eqx.Module):
             "statuses": {status.name: count for status, count in self.result.counts().items()},
         }
         for name in _MEASURES:
-            values = getattr(self, name)[solved]
-            values = values[np.isfinite(values)]
-            found = np.quantile(values, list(_QUANTILES.values())).tolist() if len(values) else None
+            values = getattr(self, name)
+            values = values[solved & np.isfinite(values)]
+            found = (
+                np.quantile(values, list(_QUANTILES.values()), overwrite_input=True).tolist() if len(values) else None
+            )
             report[name] = found and dict(zip(_QUANTILES, found, strict=True))
         return report
 
@@ -66,6 +74,8 @@ class Ensemble(eqx.Module):
             return eqx.tree_pformat(self)
         report = self.summary()
         lines = [f"Ensemble of {report['games']} games: {report['solved']} solved ({share(self)})"]
+        if self.sizes:
+            lines.append(f"Each has {describe(self.sizes)}.")
         if report["solved"]:
             lines.append(" " * 16 + "".join(f"{name:>11}" for name in _QUANTILES))
         for name, label in _MEASURES.items():
@@ -81,16 +91,44 @@ def share(ensemble: Ensemble) -> str:
     return f"{int(ensemble.success.sum()) * 10**5 // len(ensemble.index) / 1000:g}%"
 
 
+def describe(sizes: Sizes) -> str:
+    """The kind of game in words, such as "4 states and 2 players with 1 input each, in continuous time (float64)"."""
+
+    def counted(count: int, noun: str) -> str:
+        return f"{count:,} {noun}{'s' * (count != 1)}"
+
+    is_even = len(set(sizes.inputs)) == 1 and len(sizes.inputs) > 1
+    inputs = counted(sizes.inputs[0], "input") + " each" if is_even else counted(sum(sizes.inputs), "input")
+    time = "continuous time" if sizes.dt is None else f"steps of {sizes.dt:g}"
+    players = counted(len(sizes.inputs), "player")
+    return f"{counted(sizes.states, 'state')} and {players} with {inputs}, in {time} ({sizes.dtype})"
+
+
+def as_ensemble(index: np.ndarray, columns: Columns, sizes: Sizes) -> Ensemble:
+    has_solutions = "K" in columns
+    return Ensemble(
+        index=index,
+        result=Result(columns["status"]),  # type: ignore[arg-type]
+        **{name: columns[name] for name in _MEASURES},
+        K=tuple(np.split(columns["K"], np.cumsum(sizes.inputs)[:-1], 1)) if has_solutions else None,
+        P=tuple(columns["P"].swapaxes(0, 1)) if has_solutions else None,
+        sizes=sizes,
+    )
+
+
 class Table:
     """Columns that fill up in any order. A game has one row, so it cannot be counted twice."""
 
-    def __init__(self, count: int) -> None:
+    def __init__(self, count: int, solutions: bool) -> None:
+        self.solutions = solutions
         self.done = np.zeros(count, bool)
         self.columns: dict[str, np.ndarray] = {}
 
-    def add(self, start: int, columns: Mapping[str, np.ndarray]) -> None:
+    def add(self, start: int, columns: Columns) -> None:
         rows = slice(start, start + len(columns["status"]))
         for name, values in columns.items():
+            if name in SOLUTIONS and not self.solutions:
+                continue
             if name not in self.columns:
                 self.columns[name] = np.zeros((len(self.done), *values.shape[1:]), values.dtype)
             self.columns[name][rows] = values
@@ -100,10 +138,7 @@ class Table:
         """A row (start, stop) for each range of games that is missing."""
         return np.flatnonzero(np.diff(self.done, prepend=True, append=True)).reshape(-1, 2)
 
-    def ensemble(self, inputs: Sequence[int]) -> Ensemble:
+    def ensemble(self, sizes: Sizes) -> Ensemble:
         rows = slice(None) if self.done.all() else self.done
-        columns: dict[str, Any] = {name: values[rows] for name, values in self.columns.items()}
-        if "K" in columns:
-            columns["K"] = tuple(np.split(columns["K"], np.cumsum(inputs)[:-1], 1))
-            columns["P"] = tuple(columns["P"].swapaxes(0, 1))
-        return Ensemble(np.flatnonzero(self.done), Result(columns.pop("status")), **columns)
+        columns = {name: values[rows] for name, values in self.columns.items()}
+        return as_ensemble(np.flatnonzero(self.done), columns, sizes)

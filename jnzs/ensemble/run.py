@@ -2,25 +2,29 @@
 
 import contextlib
 import functools
-from collections.abc import Iterable, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Literal, Protocol, runtime_checkable
 
 import jax
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 from tqdm.auto import tqdm
 
-from jnzs.ensemble.draw import Draw, as_key, distribution, draw_games, require_room
-from jnzs.ensemble.measure import measure
-from jnzs.ensemble.processes import leaders_ranges, leads, on_leader, require_same
-from jnzs.ensemble.results import Ensemble, Table
+from jnzs.ensemble.chunks import Devices, Drawn, draw_chunk, solve_chunk
+from jnzs.ensemble.draw import Draw, as_key, distribution, require_room, sizes_of
+from jnzs.ensemble.memory import Sizes, require_room_for_chunk, require_room_for_results
+from jnzs.ensemble.processes import gather, leaders_ranges, leads, on_leader, require_same
+from jnzs.ensemble.results import Columns, Ensemble, Table
 from jnzs.nash.solvers import Auto
 from jnzs.problem.arrays import require_count
 
-Chunk = tuple[int, Mapping[str, np.ndarray]]  # The number of the first game, and the columns.
+Chunk = tuple[int, Columns]  # The number of the first game, and the columns.
 
-_CHUNK_ENTRIES = 2**20  # Matrix entries per device and chunk on CPU.
+_CPU_ENTRIES = 2**20  # Matrix entries per device and chunk. An accelerator needs more to be busy.
+_ACCELERATOR_ENTRIES = 2**25
+_FINGERPRINT_GAMES = 8  # Part of the format of stored runs.
 
 
 @runtime_checkable
@@ -30,7 +34,7 @@ class Store(Protocol):
     def hold(self, run: dict[str, Any]) -> AbstractContextManager[Iterable[Chunk]]:
         """Reserve the store for this run, and give the chunks that it already has."""
 
-    def write(self, start: int, columns: Mapping[str, np.ndarray]) -> None:
+    def write(self, start: int, columns: Columns) -> None:
         """Keep a chunk, whole or not at all."""
 
 
@@ -43,7 +47,7 @@ def solve_ensemble(
     *,
     draw: Draw | None = None,
     solver: Auto | None = None,
-    solutions: bool = False,
+    solutions: bool | Literal["store"] = False,
     store: Store | None = None,
     chunk: int | None = None,
     progress: bool | None = None,
@@ -53,14 +57,61 @@ def solve_ensemble(
     Args:
         key, count, states, players, inputs, draw: as for `random_games`.
         solver: `Auto(...)`, for another tolerance or number of restarts.
-        solutions: keep every game's K and P as well.
+        solutions: keep every game's K and P as well. With "store" they go to the store, and not into memory.
         store: an `EnsembleFolder` that receives each chunk. Games that it already holds are not solved again.
         chunk: the number of games at a time, over all devices. By default it suits the size of the games.
         progress: whether to show a progress bar. By default, in a terminal or a notebook.
 
+    Raises:
+        ValueError: at once, if the results or a chunk would not fit in memory.
+
     After `jax.distributed.initialize`, call this with the same arguments in every process. Process 0 uses the
     store and returns the results; the others return None.
     """
+    _check(count, solver, solutions, store, chunk)
+    key = as_key(key)
+    draw = distribution(states, players, inputs, draw)
+    solver = solver or Auto()
+    sizes = sizes_of(draw, key)
+    run = _describe(key, int(count), sizes, solver, bool(solutions))
+    devices = tuple(jax.local_devices())
+    require_same([chunk, len(devices), run])
+
+    holds_solutions = bool(solutions) and solutions != "store"
+    chunk = min(count, chunk or _default_share(sizes, devices) * jax.device_count())
+    share = math.ceil(chunk / jax.device_count())
+    on_leader(functools.partial(_require_memory, sizes, count, holds_solutions, share, devices))
+    games_from = functools.partial(draw_chunk, draw, key, share=share, devices=devices)
+    table = Table(count if leads() else 0, holds_solutions)
+
+    with contextlib.ExitStack() as held:
+
+        def resume(store: Store) -> None:
+            for start, columns in held.enter_context(store.hold(run | {"fingerprint": _fingerprint(games_from)})):
+                table.add(start, columns)
+
+        def keep(start: int, columns: Columns) -> None:
+            if store is not None:
+                store.write(start, columns)
+            table.add(start, columns)
+
+        on_leader(lambda: None if store is None else resume(store))
+        gaps = leaders_ranges(table.gaps()).tolist()
+        hidden = True if not leads() else None if progress is None else not progress
+        bar = tqdm(desc="Solving", total=count, initial=table.done.sum(), unit="game", unit_scale=True, disable=hidden)
+        held.enter_context(bar)
+        for first, last in gaps:
+            for start in range(first, last, chunk):
+                own = games_from(start + jax.process_index() * share * len(devices))
+                found = gather(solve_chunk(own, solver, bool(solutions), devices))
+                # The last chunk of a range is solved whole and then cut, so that one program serves every chunk.
+                length = min(chunk, last - start)
+                on_leader(functools.partial(keep, start, {name: values[:length] for name, values in found.items()}))
+                bar.update(length)
+    return table.ensemble(sizes) if leads() else None
+
+
+def _check(count: int, solver: object, solutions: object, store: object, chunk: int | None) -> None:
     require_count("count", count, 1)
     require_room(count)
     if chunk is not None:
@@ -69,78 +120,43 @@ def solve_ensemble(
         raise TypeError(f"solve_ensemble supports only the solver jnzs.Auto(...), not {solver!r}.")
     if store is not None and not isinstance(store, Store):
         raise TypeError(f"store must be a jnzs.EnsembleFolder(path), not {store!r}.")
-    key, draw, solver = as_key(key), distribution(states, players, inputs, draw), solver or Auto()
-    run = _describe(key, int(count), draw, solver, bool(solutions))
-    require_same([chunk, *(value for name, value in run.items() if name != "fingerprint")])
-    devices = tuple(jax.devices())
-    chunk = min(count, chunk or _default_share(run["states"], run["inputs"]) * len(devices))
-    kernel = _kernel(draw, solver, bool(solutions), -(-chunk // len(devices)), devices, run["key_type"])
-    table, key_data = Table(count if leads() else 0), np.asarray(jax.random.key_data(key))
-
-    with contextlib.ExitStack() as held:
-
-        def resume() -> None:
-            for start, columns in held.enter_context(store.hold(run)) if store else ():
-                table.add(start, columns)
-
-        def keep(start: int, stop: int, found: dict[str, Array]) -> None:
-            # The last chunk of a range is solved whole and then cut, so that one program serves every chunk.
-            columns = {name: np.asarray(values)[: stop - start] for name, values in found.items()}
-            if store:
-                store.write(start, columns)
-            table.add(start, columns)
-
-        on_leader(resume)
-        gaps = leaders_ranges(table.gaps()).tolist()
-        hidden = True if not leads() else None if progress is None else not progress
-        bar = tqdm(desc="Solving", total=count, initial=table.done.sum(), unit="game", unit_scale=True, disable=hidden)
-        held.enter_context(bar)
-        for first, last in gaps:
-            for start in range(first, last, chunk):
-                stop = min(start + chunk, last)
-                found = jax.block_until_ready(kernel(key_data, np.uint32(start)))
-                on_leader(functools.partial(keep, start, stop, found))
-                bar.update(stop - start)
-    return table.ensemble(run["inputs"]) if leads() else None
+    if isinstance(solutions, str) and (solutions != "store" or store is None):
+        raise ValueError(f"solutions must be True, False or, with a store, 'store', but it is {solutions!r}.")
 
 
-def _default_share(states: int, inputs: Sequence[int]) -> int:
-    entries = _CHUNK_ENTRIES * (1 if jax.default_backend() == "cpu" else 32)
-    games = max(1, entries // ((len(inputs) + 1) * (states**2 + sum(inputs) ** 2)))
-    return 1 << (games.bit_length() - 1)
+def _default_share(sizes: Sizes, devices: Devices) -> int:
+    """The games per device and chunk: a power of two."""
+    entries = _CPU_ENTRIES if devices[0].platform == "cpu" else _ACCELERATOR_ENTRIES
+    return 1 << (max(1, entries // sizes.entries).bit_length() - 1)
 
 
-def _describe(key: PRNGKeyArray, count: int, draw: Draw, solver: Auto, solutions: bool) -> dict[str, Any]:
-    """What makes two runs the same. The fingerprint tells distributions apart by their first games."""
-    system, costs = games = draw_games(draw, 8, key, np.uint32(0))
-    leaves = [np.nan_to_num(np.asarray(leaf, float), posinf=0, neginf=0).ravel() for leaf in jax.tree.leaves(games)]
+def _require_memory(sizes: Sizes, count: int, solutions: bool, share: int, devices: Devices) -> None:
+    held = require_room_for_results(sizes, count, solutions, "Give a store, and set solutions to 'store'.")
+    if devices[0].platform == "cpu":  # An accelerator has its own memory, and fails at once where that is too small.
+        require_room_for_chunk(sizes, share * len(devices), len(devices), held)
+
+
+def _describe(key: PRNGKeyArray, count: int, sizes: Sizes, solver: Auto, solutions: bool) -> dict[str, Any]:
+    """What makes two runs the same, apart from the distribution."""
     return {
         "count": count,
         "key": np.asarray(jax.random.key_data(key)).tolist(),
         "key_type": str(jax.random.key_impl(key)),
-        "states": system.states,
-        "inputs": list(system.inputs),
-        "dt": system.dt,
-        "dtype": str(costs.Q[0].dtype),
+        "states": sizes.states,
+        "inputs": list(sizes.inputs),
+        "dt": sizes.dt,
+        "dtype": sizes.dtype,
         "tol": solver.tol,
         "restarts": None if solver.restarts is None else int(solver.restarts),
         "solutions": solutions,
-        "fingerprint": [float(np.abs(leaf) @ np.linspace(1, 2, len(leaf))) for leaf in leaves],
     }
 
 
-@functools.lru_cache(maxsize=16)
-def _kernel(draw: Draw, solver: Auto, solutions: bool, share: int, devices: tuple[jax.Device, ...], kind: str) -> Any:
-    """The function from the key's data and a game's number to the results of the chunk that starts there."""
-
-    def on_one_device(key_data: Array, start: Array) -> dict[str, Array]:
-        start += jax.lax.axis_index("games").astype(start.dtype) * share
-        system, costs = draw_games(draw, share, jax.random.wrap_key_data(key_data, impl=kind), start)
-        return measure(system, costs, solver, solutions)
-
-    mesh = jax.sharding.Mesh(np.array(devices), ("games",))
-    sharded = jax.shard_map(on_one_device, mesh=mesh, in_specs=jax.P(), out_specs=jax.P("games"), check_vma=False)
-    # A process can read only its own devices, so across processes the results are gathered everywhere.
-    return jax.jit(
-        sharded, out_shardings=jax.NamedSharding(mesh, jax.P() if jax.process_count() > 1 else jax.P("games"))
-    )
+def _fingerprint(games_from: Callable[[int], Drawn]) -> list[float]:
+    """A weighted sum of each matrix of the first games, which tells distributions apart."""
+    chunks: list[list[np.ndarray]] = []
+    while (start := sum(len(chunk[0]) for chunk in chunks)) < _FINGERPRINT_GAMES:
+        games, _ = games_from(start)
+        chunks.append([np.asarray(leaf)[: _FINGERPRINT_GAMES - start].astype(float) for leaf in jax.tree.leaves(games)])
+    leaves = (np.nan_to_num(np.concatenate(parts), posinf=0, neginf=0).ravel() for parts in zip(*chunks, strict=True))
+    return [float(np.abs(leaf) @ np.linspace(1, 2, len(leaf))) for leaf in leaves]

@@ -3,23 +3,28 @@
 import contextlib
 import json
 import re
-import sys
+import shutil
 import warnings
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import filelock
 import numpy as np
 
-from jnzs.ensemble.results import Ensemble, Table
+from jnzs.ensemble.memory import Sizes, as_size, require_room_for_results
+from jnzs.ensemble.results import SOLUTIONS, Columns, Ensemble, Table, as_ensemble
 from jnzs.ensemble.run import Chunk
 from jnzs.files.output import atomic
 from jnzs.files.text import FilePath
 
-FORMAT, VERSION = "jnzs-ensemble", 1
+FORMAT = "jnzs-ensemble"
+VERSION = 1
 
 _COLUMNS = ("status", "steps", "residual", "margin", "price_of_anarchy")
+_MANIFEST = {"count": int, "states": int, "inputs": list, "dtype": str, "solutions": bool, "fingerprint": list}
+_ROUNDINGS = 1000  # By which two machines may differ in the fingerprint of one distribution.
 _CHUNK_NAME = re.compile(r"(\d{10})-(\d{10})\.npz")
 
 
@@ -31,27 +36,42 @@ class EnsembleFolder:
 
     def __init__(self, path: FilePath) -> None:
         self.path = Path(path)
-        self._manifest, self._chunks = self.path / "run.json", self.path / "chunks"
+        self._manifest = self.path / "run.json"
+        self._chunks = self.path / "chunks"
 
     def __repr__(self) -> str:
         return f"EnsembleFolder({str(self.path)!r})"
 
-    def read(self) -> Ensemble:
-        """The games that the folder holds so far. Warns if the run is not complete."""
+    def read(self, solutions: bool = True) -> Ensemble:
+        """The games that the folder holds so far, with any K and P unless `solutions` is false.
+
+        Warns if the run is not complete.
+        """
         run = self._read_manifest()
-        table = Table(run["count"])
-        for start, columns in self._read_chunks(run):
+        solutions = solutions and run["solutions"]
+        count = min(run["count"], max((stop for _, _, stop in self._chunk_files()), default=0))
+        remedy = "Set solutions to False, or go through the folder's chunks()."
+        require_room_for_results(_sizes(run), count, solutions, remedy)
+        table = Table(count, solutions)
+        for start, columns in self._read_chunks(run, solutions):
             table.add(start, columns)
         if not table.done.any():
             raise ValueError(f"{self.path} holds no results yet.")
-        if not table.done.all():
+        if table.done.sum() < run["count"]:
             warnings.warn(f"{self.path} holds only {table.done.sum()} of its {run['count']} games.", stacklevel=2)
-        return table.ensemble(run["inputs"])
+        return table.ensemble(_sizes(run))
+
+    def chunks(self) -> Iterator[Ensemble]:
+        """The games in order, a chunk at a time, for results that are too large to read at once."""
+        run = self._read_manifest()
+        for start, columns in self._read_chunks(run, run["solutions"]):
+            yield as_ensemble(start + np.arange(len(columns["status"])), columns, _sizes(run))
 
     @contextlib.contextmanager
     def hold(self, run: dict[str, Any]) -> Iterator[Iterator[Chunk]]:
         """Reserve the folder for this run, and give the chunks that it already has."""
         self._require_free_for(run)  # Before anything is created in a folder that may not be ours.
+        self._require_disk_for(run)
         self._chunks.mkdir(parents=True, exist_ok=True)
         with _locked(self._chunks):
             self._require_free_for(run)
@@ -59,9 +79,9 @@ class EnsembleFolder:
                 draft.unlink()
             with atomic(self._manifest) as file:
                 file.write(json.dumps({"format": FORMAT, "version": VERSION, **run}, indent=1).encode())
-            yield self._read_chunks(run, discard=True)
+            yield self._read_chunks(run, run["solutions"], discard=True)
 
-    def write(self, start: int, columns: Mapping[str, np.ndarray]) -> None:
+    def write(self, start: int, columns: Columns) -> None:
         """Keep a chunk, whole or not at all."""
         stop = start + len(columns["status"])
         arrays: dict[str, Any] = {"version": VERSION, "start": start, **columns}
@@ -79,7 +99,7 @@ class EnsembleFolder:
             raise ValueError(
                 f"{self.path} has format version {run.get('version')}, but this jnzs reads version {VERSION}."
             )
-        for name, kind in {"count": int, "inputs": list, "solutions": bool, "fingerprint": list}.items():
+        for name, kind in _MANIFEST.items():
             if not isinstance(run.get(name), kind):
                 raise ValueError(f"{self._manifest} is damaged: it has no valid {name}.")
         return run
@@ -96,19 +116,32 @@ class EnsembleFolder:
             # More games of the same ensemble extend the run.
             if name != "fingerprint" and held.get(name) != value and not (name == "count" and value > held[name])
         ]
-        there, here = held["fingerprint"], run["fingerprint"]
-        rounding = 1000 * np.finfo(run["dtype"]).eps
+        there, here = (record["fingerprint"] for record in (held, run))
+        rounding = _ROUNDINGS * np.finfo(run["dtype"]).eps
         if not changes and (len(there) != len(here) or not np.allclose(there, here, rounding, 0)):
             changes = ["its games come from another distribution"]
         if changes:
             raise ValueError(f"{self.path} holds a different run: {'; '.join(changes)}. Choose another folder.")
 
-    def _read_chunks(self, run: dict[str, Any], discard: bool = False) -> Iterator[Chunk]:
-        names = _COLUMNS + (("K", "P") if run["solutions"] else ())
-        for path in sorted(self._chunks.glob("*.npz")):
-            if not (match := _CHUNK_NAME.fullmatch(path.name)):
-                continue
-            start, stop = map(int, match.groups())
+    def _require_disk_for(self, run: dict[str, Any]) -> None:
+        left = run["count"] - sum(stop - start for _, start, stop in self._chunk_files())
+        needed = left * _sizes(run).result_bytes(run["solutions"])
+        place = self.path.absolute()
+        disk = shutil.disk_usage(next(folder for folder in (place, *place.parents) if folder.exists()))
+        if disk.total and needed > disk.free:  # Some network file systems report no size.
+            raise ValueError(
+                f"The results of {left:,} games need {as_size(needed)} in {self.path}, but its disk has "
+                f"{as_size(disk.free)} free. Choose another folder, or fewer games."
+            )
+
+    def _chunk_files(self) -> list[tuple[Path, int, int]]:
+        """Each chunk's file, its first game, and the game after its last."""
+        matches = ((path, _CHUNK_NAME.fullmatch(path.name)) for path in sorted(self._chunks.glob("*.npz")))
+        return [(path, int(match[1]), int(match[2])) for path, match in matches if match]
+
+    def _read_chunks(self, run: dict[str, Any], solutions: bool, discard: bool = False) -> Iterator[Chunk]:
+        names = _COLUMNS + (SOLUTIONS if solutions else ())
+        for path, start, stop in self._chunk_files():
             try:
                 with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
                     columns = {name: arrays[name] for name in names}
@@ -124,17 +157,18 @@ class EnsembleFolder:
                     path.unlink()
 
 
+def _sizes(run: dict[str, Any]) -> Sizes:
+    return Sizes(states=run["states"], inputs=tuple(run["inputs"]), dt=run.get("dt"), dtype=run["dtype"])
+
+
 @contextlib.contextmanager
 def _locked(folder: Path) -> Iterator[None]:
     """Keep a second run out. The system frees the lock when its holder dies, so a kill leaves none behind."""
-    with open(folder / ".lock", "ab") as file:
-        if sys.platform != "win32":
-            import fcntl
-
-            try:
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise ValueError(f"Another run is writing to {folder.parent}. Wait for it to end.") from None
-            except OSError:
-                pass  # Some cluster file systems have no locks.
+    with contextlib.ExitStack() as held:
+        try:
+            held.enter_context(filelock.FileLock(folder / ".lock", timeout=0))
+        except filelock.Timeout:
+            raise ValueError(f"Another run is writing to {folder.parent}. Wait for it to end.") from None
+        except (NotImplementedError, OSError):
+            pass  # Some cluster file systems have no locks.
         yield

@@ -86,11 +86,23 @@ def test_two_processes_give_the_result_of_one(launch, uninterrupted, tmp_path):
     np.testing.assert_allclose(found.price_of_anarchy, expected.price_of_anarchy, 1e-7)
 
 
+def test_single_precision_keeps_the_whole_seed(monkeypatch):
+    calls = []
+    jax.devices()
+    monkeypatch.setattr(
+        "jnzs.cli.ensemble.solve_ensemble", lambda key, *_, **__: calls.append((key, jax.numpy.ones(1).dtype))
+    )
+    assert CliRunner().invoke(ensemble, ["--float32", "--seed", str(2**32 + 5)]).exit_code == 0
+    [(key, dtype)] = calls
+    assert (jax.random.key_data(key).tolist(), dtype) == ([1, 5], np.float32)
+
+
 @pytest.mark.parametrize(
     "options, reason",
     [
         (["--games", "1.5"], "not a whole number"),
         (["--solutions"], "needs --out"),
+        (["--states", "5000"], "5,000 states, but the limit is 2,000"),
         (["--plot", "summary.txt"], "ends in .png"),
         (["--processes", "2"], "Give all three"),
         (["--coordinator", "127.0.0.1", "--processes", "2", "--process-id", "0"], "HOST:PORT"),

@@ -1,4 +1,6 @@
 import json
+import shutil
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -7,9 +9,9 @@ import pytest
 import scipy.linalg
 
 import jnzs
+from jnzs.ensemble import memory
 from jnzs.ensemble.measure import stability_margin
 from jnzs.files.ensemble import EnsembleFolder
-from jnzs.laned.layout import Layout
 from jnzs.plot.ensemble import ensemble_summary
 from tests.reference import Plain
 
@@ -75,9 +77,9 @@ def test_results_match_scipy():
 def test_margin_matches_the_eigenvalues(rng, discrete):
     A = rng.standard_normal((20, 3, 3)) * 10 ** rng.uniform(-2, 2, (20, 1, 1))
     A[0], A[1] = 0, np.eye(3, k=1) - 0.5 * np.eye(3)
-    poles, la = np.linalg.eigvals(A), Layout("last")
+    poles = np.linalg.eigvals(A)
     expected = 1 - np.abs(poles).max(1) if discrete else -poles.real.max(1)
-    np.testing.assert_allclose(la.unpack_numbers(stability_margin(la, la.pack(A), discrete)), expected, 1e-8, 1e-10)
+    np.testing.assert_allclose(jax.jit(jax.vmap(lambda A: stability_margin(A, discrete)))(A), expected, 1e-8, 1e-10)
 
 
 def sometimes_unstabilisable(key):
@@ -96,6 +98,7 @@ def test_another_distribution_with_failures_is_summarised_and_plotted():
     np.testing.assert_allclose(results.price_of_anarchy, np.where(hopeless, np.nan, 1))
     assert json.loads(json.dumps(results.summary(), allow_nan=False))["statuses"]["UNSTABILISABLE"] == hopeless.sum()
     outcomes, *panels = ensemble_summary(results).flat
+    assert "60 random games\n1 state and 1 player with 1 input, in steps of 1" in outcomes.figure.get_suptitle()
     assert [bar.get_width() for bar in outcomes.patches] == [(~hopeless).sum(), hopeless.sum()]
     assert [ax.patches[0].get_data().values.sum() for ax in panels] == [(~hopeless).sum()] * 3
 
@@ -118,6 +121,60 @@ def test_a_folder_resumes_extends_and_mends_itself(tmp_path):
     assert folder.written == [(0, 32), (40, 32)]
     assert_same(folder.read(), run())
     assert not list(tmp_path.glob("chunks/*.tmp"))
+
+
+def test_a_folder_of_the_first_release_opens_and_resumes(tmp_path):
+    folder = Counting(shutil.copytree(Path(__file__).parents[1] / "fixtures" / "ensemble-v1", tmp_path / "run"))
+    with pytest.warns(UserWarning, match="only 8 of its 16 games"):
+        stored = folder.read()
+    resumed = run(40, store=folder)
+    assert folder.written == [(8, 32)]
+    np.testing.assert_array_equal(resumed.margin[:8], stored.margin)
+    fresh = run(40)
+    for name in "K", "P", "margin", "price_of_anarchy":
+        np.testing.assert_allclose(getattr(resumed, name), getattr(fresh, name), 1e-7, 1e-9)
+
+
+def test_solutions_can_go_to_the_folder_alone_and_be_read_by_chunks(tmp_path, monkeypatch):
+    expected = run()
+    folder = EnsembleFolder(tmp_path)
+    monkeypatch.setattr(memory, "_CHUNK_COPIES", 0)
+    monkeypatch.setattr(memory, "_SOLVER_COPIES", 0)
+    monkeypatch.setattr(memory, "memory_limit", lambda: 20_000)
+    with pytest.raises(ValueError, match=r"100 games need about 0.0381 MB .* 0.02 MB.*'store'"):
+        run(store=folder)
+    assert run(store=folder, solutions="store").K is None
+    with pytest.raises(ValueError, match="solutions to False"):
+        folder.read()
+    np.testing.assert_array_equal(folder.read(solutions=False).margin, expected.margin)
+    chunks = list(folder.chunks())
+    assert [chunk.index[0] for chunk in chunks] == [0, 32, 64, 96]
+    np.testing.assert_array_equal(np.concatenate([chunk.P[1] for chunk in chunks]), expected.P[1])
+
+
+@pytest.mark.parametrize(
+    "options, reason",
+    [
+        ({"count": 4 * 10**9, "states": 2}, r"244.0 GB of memory, but the limit here is 8.0 GB. Split"),
+        ({"count": 1, "states": 5000}, "5,000 states .* the limit here is 8.0 GB. Use fewer states"),
+        ({"count": 10**7, "chunk": 10**7}, "Lower the option chunk"),
+        ({"count": 10**6}, "349 MB in .* 1 MB free"),
+    ],
+)
+def test_a_run_that_cannot_fit_is_refused_and_leaves_nothing(tmp_path, monkeypatch, options, reason):
+    monkeypatch.setattr(memory, "memory_limit", lambda: 8e9)
+    disk = shutil.disk_usage(tmp_path)._replace(free=10**6)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: disk)
+    with pytest.raises(ValueError, match=reason):
+        run(store=EnsembleFolder(tmp_path / "huge"), solutions="store", **options)
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_memory_limit_is_that_of_the_tightest_control_group(tmp_path, monkeypatch):
+    for name, text in {"job": "max\n", "user": "1000000\n"}.items():
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(memory, "_control_group_limits", lambda: [tmp_path / name for name in ("job", "user", "none")])
+    assert memory.memory_limit() == 10**6
 
 
 def test_a_folder_refuses_another_run_and_stays_as_it_was(tmp_path):
@@ -158,6 +215,8 @@ def test_a_folder_refuses_another_run_and_stays_as_it_was(tmp_path):
         ({"states": 2, "draw": sometimes_unstabilisable}, "sets the sizes"),
         ({"draw": jax.random.normal}, "must return the pair"),
         ({"store": "folder"}, "EnsembleFolder"),
+        ({"solutions": "store"}, "with a store"),
+        ({"draw": lambda _: (jnzs.Model(1, [1], drift=[1]), jnzs.Costs([1], [1]))}, "a drift, targets"),
     ],
 )
 def test_bad_input_is_named(options, reason):
