@@ -20,14 +20,49 @@ def _states(loop: jax.Array, pushes: jax.Array) -> jax.Array:
     return jax.lax.scan(lambda x, push: (loop @ x + push, x), 0 * pushes[0], pushes)[1]
 
 
-def record(rng: np.random.Generator, model: jnzs.Model, controller: np.ndarray, rows: int) -> Log:
-    """A log under a controller that reads the noisy sensors, with held random levels added to its output."""
+def record(rng: np.random.Generator, model: jnzs.Model, controller: np.ndarray, rows: int, delay: int = 0) -> Log:
+    """A log under a controller that reads the noisy sensors, with held random levels added to its output.
+
+    The plant gets each input `delay` samples late.
+    """
     n, m = model.states, sum(model.inputs)
     flow = scipy.linalg.expm(STEP * np.vstack([np.hstack([model.A, *model.B]), np.zeros((m, n + m))]))[:n]
     noise = NOISE * rng.standard_normal((rows, n))
     drive = np.repeat(rng.uniform(-1, 1, (rows // HOLD, m)), HOLD, 0) - noise @ controller.T
-    x = np.asarray(_states(flow[:, :n] - flow[:, n:] @ controller, drive @ flow[:, n:].T))
+    # The inputs that are still on their way are further states, the oldest first.
+    size = n + delay * m
+    whole = np.eye(size, size + m, m)
+    whole[:n] = np.pad(flow, ((0, 0), (0, delay * m)))
+    A, B = np.hsplit(whole, [size])
+    x = np.asarray(_states(A - B @ controller @ np.eye(n, size), drive @ B.T))[:, :n]
     return STEP * np.arange(rows), x + noise, np.split(drive - x @ controller.T, np.cumsum(model.inputs[:-1]), 1)
+
+
+def faults(model: jnzs.Model, costs: jnzs.Costs, controller: np.ndarray, truth: np.ndarray, count: int) -> list[Row]:
+    """The gains' error and the intervals' coverage under each fault of a rig, with the same noise for all."""
+    rows, n = 2000, model.states
+    spikes = np.zeros((rows, n))
+    spikes[np.arange(1, 6) * rows // 7, np.arange(5)] = 100
+    drift = np.outer(np.linspace(0, 10 * NOISE, rows), np.arange(n) % 2)
+    table = []
+    for fault, (added, delay) in {
+        "no fault": (0.0, 0),
+        "operating point": (294.0, 0),
+        "sensor drift": (drift, 0),
+        "delay of two samples": (0.0, 2),
+        "five spikes": (spikes, 0),
+    }.items():
+        misses, errors = [], []
+        for rng in map(np.random.default_rng, range(count)):
+            t, x, u = record(rng, model, controller, rows, delay)
+            data = jnzs.Data.from_samples(t, x + added, u)
+            solution = jnzs.solve(data, costs)
+            misses.append(np.vstack(solution.K) - truth)
+            errors.append(np.vstack(jnzs.gain_errors(data, costs, solution).K))
+        covered = np.mean(np.abs(misses) <= 1.96 * np.array(errors))
+        error = 100 * np.sqrt(np.mean(np.square(misses)) / np.mean(truth**2))
+        table.append(Row("error of the gains on a faulty rig", fault, error, "%", f"intervals cover {covered:.0%}"))
+    return table
 
 
 def run(quick: bool) -> list[Row]:
@@ -48,6 +83,7 @@ def run(quick: bool) -> list[Row]:
         error = 100 * np.sqrt(np.mean(misses**2) / np.mean(truth**2))
         table.append(Row("relative error of the gains", f"{rows} rows", error, "%", f"{count} experiments"))
     table.sort(key=lambda row: row.case)
+    table += faults(model, costs, controller, truth, 3 if quick else 40)
 
     rows = 100_000 if quick else 1_000_000
     case = f"log of {rows} rows by 15 columns"

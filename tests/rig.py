@@ -31,6 +31,16 @@ def record(game, rng, rows, h=0.02, hold=10, noise=0.0, size=1.0, K=None, own_se
     return np.cumsum(h) - h, x[:-1] + errors, by_player(game, u)
 
 
+def late(samples):
+    """An `actuator` that applies each input so many samples late: one number, or one per input."""
+
+    def actuator(u):
+        rows = len(u) - 1 - np.broadcast_to(samples, u.shape[1])
+        return np.where(rows >= 0, u[np.maximum(rows, 0), np.arange(u.shape[1])], 0)
+
+    return actuator
+
+
 def by_player(game, u):
     return np.hsplit(u, np.cumsum([b.shape[1] for b in game.B[:-1]]))
 

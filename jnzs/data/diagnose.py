@@ -14,6 +14,7 @@ from jnzs.data.advice import log_warnings, rank_warning
 from jnzs.data.evidence import Evidence, Hold, Offsets, Values
 from jnzs.data.matrices import Data
 from jnzs.data.plant import fit_plant
+from jnzs.data.summary import Record, summary_lines
 from jnzs.numerics.batching import core_rank
 from jnzs.problem.arrays import is_traced
 from jnzs.problem.model import Model
@@ -21,7 +22,10 @@ from jnzs.problem.status import Status
 
 _LARGE_MISFIT = 0.01
 _WEAK_DIRECTION = 0.1  # misfit × condition is about the relative error of the weakest direction.
-_MOST_LISTED = 12
+_PLAIN_ATTRIBUTES = (
+    *("samples", "skipped", "rank", "needed", "condition", "misfit", "sample_time", "span"),
+    *("hold", "sensor_drift", "delay", "spikes", "fit", "held_out"),
+)
 
 
 class Simulation(NamedTuple):
@@ -173,45 +177,13 @@ class Diagnosis(eqx.Module):
 
     def summary(self, names: Sequence[str] | None = None) -> list[str]:
         """A few lines on one data set, without the warnings. `names` are those of the states."""
-        skipped = f" ({self.skipped} steps skipped)" if self.skipped else ""
-        rank = f"rank {self.rank} of {self.needed}, condition {self.condition:.1e}"
-        if self._log is None:
-            return [f"{self.samples} samples: {rank}, misfit {self.misfit:.1e}"]
-        names = names or [f"x{k + 1}" for k in range(self.model.states)]
-        lines = [f"{self.samples} samples{skipped}, {self.sample_time:.4g} apart, spanning {self.span:.4g}: {rank}"]
-        lines += self._fitted_lines(self._log)
-        if self.exciting:
-            poles = [f"{p.real:.4g}" + (f" ± {p.imag:.4g}j" if p.imag else "") for p in self.poles if p.imag >= 0]
-            lines.append(f"Poles of the fitted plant: {_listed(poles)}")
-        if self.fit is not None and (simulation := self.simulation):
-            rows = "held-out rows" if self.held_out else "the fitted rows"
-            restarts = f", restarted every {simulation.restart:.3g}" if simulation.restart < np.inf else ""
-            fits = [f"{name} {fit:.1%}" for name, fit in zip(names, self.fit, strict=True)]
-            lines.append(f"Simulation fit on {rows}{restarts}: {_listed(fits)}")
-        return lines
+        given = self._log is not None and self._log.report.offsets == Offsets.NONE
+        restart = self.simulation.restart if self.simulation else np.inf
+        return summary_lines(self.as_dict(), names, bool(given), restart)
 
-    def _fitted_lines(self, log: Evidence) -> list[str]:
-        lines = [] if self.hold == "held" else [f"Inputs between samples: {self.hold}"]
-        if self.operating_point is not None:
-            x, u = map(_numbers, self.operating_point)
-            lines.append(
-                f"Operating point, {'given' if log.report.offsets == Offsets.NONE else 'fitted'}: x = {x}, u = {u}"
-            )
-        if self.sensor_drift is not None:
-            lines.append(f"Sensor drift, taken out: {_numbers(self.sensor_drift)} per unit of time")
-        if np.any(delay := log.report.delay):
-            times = f"{delay[0]:.4g}" if np.ptp(delay) == 0 else _numbers(delay)
-            lines.append(f"Input delay, taken out: {times}. The gains are those of the plant without it.")
-        if self.spikes:
-            lines.append(f"Spikes, set aside: {self.spikes} of the samples")
-        return lines
-
-    def as_dict(self) -> dict[str, object]:
+    def as_dict(self) -> Record:
         """One data set's report as numbers, lists and text, ready for JSON. It leaves out the `simulation`."""
-        names = (
-            "samples skipped rank needed condition misfit sample_time span hold sensor_drift delay spikes fit held_out"
-        )
-        record = {name: getattr(self, name) for name in names.split()}
+        record = {name: getattr(self, name) for name in _PLAIN_ATTRIBUTES}
         record["operating_point"] = self.operating_point and dict(zip("xu", self.operating_point, strict=True))
         model = {"A": self.model.A, "B": list(self.model.B), "drift": self.model.drift, "dt": self.model.dt}
         record["model"] = model if self.exciting else None
@@ -249,12 +221,3 @@ def diagnose(data: Data) -> Diagnosis:
         _code=fitted.code,
         _log=log,
     )
-
-
-def _listed(entries: list[str]) -> str:
-    more = len(entries) - _MOST_LISTED
-    return ", ".join(entries[:_MOST_LISTED]) + (f" and {more} more" if more > 0 else "")
-
-
-def _numbers(values: Float[Values, " count"]) -> str:
-    return f"[{_listed([f'{value:.4g}' for value in values])}]"

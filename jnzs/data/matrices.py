@@ -179,8 +179,9 @@ def _from_log(matrices: "Matrices", channels: tuple[int, tuple[int, ...], tuple[
         return [rows.T[end - size : end] for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
 
     states, inputs, outputs = channels
-    x, *u = split(matrices.z, (states, *inputs))
-    return Data(matrices.delta_x.T, x, u, split(matrices.y, outputs) or None, dt, evidence=matrices.evidence)
+    z, delta_x, y = (rows.astype(jnp.result_type(float)) for rows in (matrices.z, matrices.delta_x, matrices.y))
+    x, *u = split(z, (states, *inputs))
+    return Data(delta_x.T, x, u, split(y, outputs) or None, dt, evidence=matrices.evidence)
 
 
 def _check_parts(parts: list[Data]) -> None:

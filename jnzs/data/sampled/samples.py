@@ -25,7 +25,7 @@ from jnzs.data.sampled.reports import combine
 from jnzs.data.sampled.runs import Run
 from jnzs.data.sampled.traced import fit_traced, follow_plan
 from jnzs.numerics.precision import full_precision
-from jnzs.problem.arrays import is_traced
+from jnzs.problem.arrays import is_traced, warn_of_truncation
 
 Tree = TypeVar("Tree")
 
@@ -50,6 +50,8 @@ class _Part(NamedTuple):
 
 @full_precision
 def matrices_of(runs: list[Run], options: Options, progress: bool | None) -> Matrices:
+    if runs[0].x.dtype == np.float64 and not jax.config.read("jax_enable_x64"):
+        warn_of_truncation()
     log = _prepare(runs, options)
     if not is_traced((log, options)):
         part = _fit_in_pieces(log, options, progress)

@@ -127,6 +127,6 @@ def _drift_rate(log: Log, trial: Trial) -> Float[np.ndarray, " n"]:
     n = log.x.shape[1]
     slope = trend(trial.found, run, 1)[1] * 2 / log.h[run].sum()
     # Along a mode that is slower than the run is long, a drift looks like an operating point.
-    slowest = np.eye(n) / steps.duration[run].sum()
-    rate = np.linalg.lstsq(np.vstack([trial.found.fit.plant[:, :n], slowest]), np.pad(-slope, (0, n)))[0]
-    return rate * steps.scale[:n]
+    left, values, right = np.linalg.svd(trial.found.fit.plant[:, :n])
+    seen = values * steps.duration[run].sum() > 1
+    return -right[seen].T @ (slope @ left[:, seen] / values[seen]) * steps.scale[:n]
