@@ -64,7 +64,7 @@ def read_arguments(
 ) -> Arguments:
     if terminal is None and terminal_target is not None:
         raise ValueError("terminal_target has no effect without a weight. Give terminal too, one matrix per player.")
-    varies = _is_function(system) or _is_function(costs)
+    varies = is_function(system) or is_function(costs)
     if jumps is not None and not varies:
         raise ValueError("jumps names the times at which a function of t jumps, but the system and costs are constant.")
     times = as_times(ts)
@@ -90,7 +90,7 @@ def read_arguments(
     )
 
 
-def _is_function(value: object) -> bool:
+def is_function(value: object) -> bool:
     """python-control's systems are callable too, but are left for `check_problem` to refuse by name."""
     return callable(value) and not hasattr(value, "A")
 
@@ -99,7 +99,7 @@ def _on_states(
     system: SystemAt, costs: CostsAt, t: Scalar | None, affine: bool
 ) -> tuple[System | Varying[Model], Costs | Varying[Costs]]:
     """`on_states` where either part may be a function of t. With `affine`, the costs are made so if they are not."""
-    model = Varying.of("system", system, t) if _is_function(system) else system
+    model = Varying.of("system", system, t) if is_function(system) else system
     plant = model.sample if isinstance(model, Varying) else model
 
     def lifted(costs: Costs) -> tuple[System, Costs]:
@@ -108,7 +108,7 @@ def _on_states(
             costs = eqx.tree_at(lambda costs: costs.constant, costs, zeros, is_leaf=lambda leaf: leaf is None)
         return on_states(plant, costs)
 
-    if _is_function(costs):
+    if is_function(costs):
         given = costs
         costs = Varying.of("costs", lambda t: lifted(given(t))[1], t)
         plant = plant if isinstance(plant, Model | Data) else lifted(given(t))[0]

@@ -15,9 +15,10 @@ from jnzs.finite_horizon.horizon import Horizon
 from jnzs.finite_horizon.play import Play
 from jnzs.finite_horizon.sweeps import Laws, Sweep, continuous_laws, sweep_continuous, sweep_discrete
 from jnzs.game.stacked import Values
-from jnzs.numerics.batching import Tree, core_rank, flatten_batch, map_batch, split_shared, unflatten_batch
+from jnzs.numerics.batching import core_rank, flatten_batch, map_batch, split_shared, unflatten_batch
 from jnzs.numerics.inverse import LARGEST_WITHOUT_LIBRARY
 from jnzs.numerics.march import Stepping
+from jnzs.numerics.masking import frozen_unless
 from jnzs.numerics.matrices import Flag
 from jnzs.numerics.precision import full_precision
 from jnzs.problem.costs import Costs
@@ -71,10 +72,10 @@ def _sweep_games_jvp(
     def laws(games: Games, grid: Grid) -> Laws:
         def one(game: Games, solved: Flag) -> Laws:
             # A failed game's NaN must reach neither its own derivatives nor those of a leaf that games share.
-            horizon = _horizon(options, *_frozen_unless(solved, (game, grid)))
+            horizon = _horizon(options, *frozen_unless(solved, (game, grid)))
             if sample_of(game.model).dt is None:
-                return _frozen_unless(solved, continuous_laws(horizon, solved, options.stepping))
-            return _frozen_unless(solved, sweep_discrete(horizon, solved).laws)
+                return frozen_unless(solved, continuous_laws(horizon, solved, options.stepping))
+            return frozen_unless(solved, sweep_discrete(horizon, solved).laws)
 
         return map_batch(one, options.shape, games, solved, ranks=(2, 0))
 
@@ -99,13 +100,6 @@ def _suits_one_kernel(games: Games) -> bool:
     size = max(games.terminal.shape[-1], sum(sample_of(games.costs).inputs))
     functions = [part for part in (games.model, games.costs) if isinstance(part, Varying)]
     return size <= LARGEST_WITHOUT_LIBRARY and all(function.is_elementary for function in functions)
-
-
-def _frozen_unless(solved: Flag, tree: Tree) -> Tree:
-    def freeze(leaf: Array) -> Array:
-        return jnp.where(solved, leaf, jax.lax.stop_gradient(leaf)) if eqx.is_inexact_array(leaf) else leaf
-
-    return jax.tree.map(freeze, tree)
 
 
 def _zero_tangent(leaf: Array) -> PyTree:

@@ -16,7 +16,7 @@ from jnzs.problem.arrays import is_traced, label, named
 from jnzs.problem.status import Messages, Result, SolveError, Status, raise_on_status, reworded
 from jnzs.problem.varying import Varying
 
-_OF_THE_INPUT = Status.NOT_FINITE, Status.NOT_SYMMETRIC, Status.NOT_POSITIVE_DEFINITE, Status.NOT_EXCITING
+OF_THE_INPUT = Status.NOT_FINITE, Status.NOT_SYMMETRIC, Status.NOT_POSITIVE_DEFINITE, Status.NOT_EXCITING
 
 
 def messages(discrete: bool, open_loop: bool, varies: bool) -> Messages:
@@ -71,7 +71,7 @@ def describe_failure(arguments: Arguments, result: Result, failed_at: Float[Arra
         return result.message
     t = float(failed_at)
     text = result.message
-    if status in _OF_THE_INPUT and not arguments.shape:
+    if status in OF_THE_INPUT and not arguments.shape:
         parts = (
             part(t if np.isfinite(t) else arguments.ts[0]) if isinstance(part, Varying) else part
             for part in (arguments.system, arguments.costs)

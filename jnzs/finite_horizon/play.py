@@ -60,7 +60,7 @@ class OpenLoop:
         return jnp.concatenate([terminal] * 3)
 
     def values(self, stack: Stack) -> Values:
-        return jnp.split(stack, 3)[1]
+        return jnp.split(stack, 3, -3)[1]
 
     def rate(self, game: Game, K: Gains, stack: Stack) -> Stack:
         P, V, Z = jnp.split(stack, 3)

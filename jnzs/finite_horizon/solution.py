@@ -99,7 +99,7 @@ class FiniteSolution(eqx.Module):
     def __getitem__(self, index: BatchIndex) -> "FiniteSolution":
         if not self.residual.shape:
             raise TypeError("This solution holds one game, not a batch. Player i's gain at time t[k] is .K[i][k].")
-        return take_games(self, self.residual.shape, index)
+        return _take_games(self, self.residual.shape, index)
 
     def __repr__(self) -> str:
         if is_traced(self) or not isinstance(self.residual, jax.Array | np.ndarray | np.generic):
@@ -119,7 +119,7 @@ class FiniteSolution(eqx.Module):
         return "\n".join(lines)
 
 
-def take_games(solutions: Tree, shape: tuple[int, ...], index: BatchIndex) -> Tree:
+def _take_games(solutions: Tree, shape: tuple[int, ...], index: BatchIndex) -> Tree:
     """Index the batch axes `shape` of every leaf. The arrays within a function of t may lack some or all."""
     if not is_traced(index):
         np.broadcast_to(0, shape)[index]  # type: ignore[index]  # JAX would clamp an index that is out of range.

@@ -93,10 +93,11 @@ def sweep_continuous(horizon: Horizon, valid: Flag, stepping: march.Stepping) ->
     errors = jax.vmap(equation.error)(fine.stacks - rough.stacks, fine.stacks)
     residual = jnp.max(errors, where=fine.reached & rough.reached, initial=0)
 
-    stop, broke_down = horizon.end - fine.progress.elapsed, fine.progress.state == march.BROKE_DOWN
+    broke_down = fine.progress.state == march.BROKE_DOWN
+    cause, stop = _breakdown(equation, horizon.end - fine.progress.elapsed, fine.last)
     code = first_failure(
         (~valid, fault),
-        (broke_down, _cause_of_breakdown(equation, stop, fine.last)),
+        (broke_down, cause),
         (fine.progress.state == march.OUT_OF_STEPS, Status.MAX_STEPS),
         (~(rough.reached.all() & (residual <= _AGREEMENT * tol**0.5)), Status.INACCURATE),
     )
@@ -112,10 +113,14 @@ def sweep_continuous(horizon: Horizon, valid: Flag, stepping: march.Stepping) ->
 def continuous_laws(horizon: Horizon, valid: Flag, stepping: march.Stepping) -> Laws:
     """The laws of `sweep_continuous` without their certificate, which is all that a derivative needs."""
     equation = Riccati.of(horizon)
-    return _laws_at_ts(equation, _integrate(equation, valid, tolerance(horizon.end.dtype), stepping, differentiated=True))
+    return _laws_at_ts(
+        equation, _integrate(equation, valid, tolerance(horizon.end.dtype), stepping, differentiated=True)
+    )
 
 
-def _integrate(equation: Riccati, valid: Flag, tol: Scalar | float, stepping: march.Stepping, differentiated: bool) -> _Integration:
+def _integrate(
+    equation: Riccati, valid: Flag, tol: Scalar | float, stepping: march.Stepping, differentiated: bool
+) -> _Integration:
     horizon = equation.horizon
     nodes = horizon.grid.nodes
 
@@ -158,16 +163,17 @@ def _first_fault(horizon: Horizon) -> tuple[Code, Scalar]:
     return codes[first], jnp.where(codes[first] != Status.SUCCESS, times[first], -jnp.inf)
 
 
-def _cause_of_breakdown(equation: Riccati, stop: Scalar, P: Stack) -> Code:
-    """An escape, unless the game itself is not valid just before the time at which the integration stopped."""
+def _breakdown(equation: Riccati, stop: Scalar, P: Stack) -> tuple[Code, Scalar]:
+    """Why and when the integration stopped: an escape, unless the game itself is not valid just before `stop`."""
     horizon = equation.horizon
     game = horizon.game(stop)
     escape = horizon.play.breakdown(P, horizon.play.rate(game, equation.gains_in(game, P), P))
     if not horizon.varies:
-        return escape
+        return escape, stop
     just_before = jnp.maximum(stop - epsilon(stop.dtype) ** 0.5 * (horizon.end - horizon.start), horizon.start)
     fault = horizon.at(just_before).code
-    return jnp.where(fault != Status.SUCCESS, fault, escape)
+    invalid = fault != Status.SUCCESS
+    return jnp.where(invalid, fault, escape), jnp.where(invalid, just_before, stop)
 
 
 def _reaction(game: Game, P: Stack) -> Float[Array, "m m_leader"] | None:

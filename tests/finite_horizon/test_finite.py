@@ -12,6 +12,7 @@ from tests.reference import error, exact_data, random_game
 
 TS = np.array([0.0, 0.3, 2.0])
 DT, DISCOUNT = 0.1, 0.3
+STIFF = 1e12
 
 
 class Full:
@@ -40,7 +41,7 @@ class Full:
     def weight(self, K):
         return self.game.Q + K.T @ self.R @ K - self.N @ K - K.T @ self.N.mT
 
-    def values(self, end):
+    def values(self, end, method="DOP853", atol=1e-13):
         """P as a function of time."""
 
         def rate(_, flat):
@@ -49,7 +50,7 @@ class Full:
             loop = self.A - self.B @ K
             return np.ravel(DISCOUNT * P - P @ loop - loop.T @ P - self.weight(K))
 
-        found = solve_ivp(rate, (end, 0), self.terminal.ravel(), "DOP853", dense_output=True, rtol=1e-12, atol=1e-13)
+        found = solve_ivp(rate, (end, 0), self.terminal.ravel(), method, dense_output=True, rtol=1e-11, atol=atol)
         return lambda t: found.sol(t).reshape(2, 4, 4)
 
     def recursion(self, steps):
@@ -72,6 +73,7 @@ def test_continuous_time_matches_scipy(seed):
     for k, t in enumerate(TS):
         assert error([p[k] for p in solution.P], P(t)) < 1e-8
         assert error([K[k] for K in solution.K], [full.continuous_gains(P(t))]) < 1e-8
+    assert error(solution.cost(full.x0), P(0.0) @ full.x0 @ full.x0) < 1e-8
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -88,6 +90,18 @@ def test_a_long_horizon_approaches_the_stationary_answer(dt):
     solution = full.solve(TS * (100 if dt else 1e7))
     assert error([K[0] for K in solution.K], jnzs.solve(full.model, full.costs).K) < 1e-7
     assert solution.steps < 2001
+
+
+@pytest.mark.parametrize("fast", [1e4, 1e7])
+def test_fast_actuators_cost_few_steps(fast):
+    full = Full(2)
+    full.A[2:], full.B[:2] = -fast * np.eye(4)[2:], 0
+    full.B[2:] *= fast
+    solution = jnzs.solve_finite(jnzs.Model(full.A, np.hsplit(full.B, [1])), full.costs, TS, [np.zeros((4, 4))] * 2)
+    full.terminal = np.zeros((2, 4, 4))
+    P = full.values(2.0, "LSODA", atol=1e-20)
+    assert error([K[0] for K in solution.K], [full.continuous_gains(P(0.0))]) < 1e-6
+    assert solution.steps < 2500
 
 
 def test_units_do_not_matter():
@@ -153,16 +167,18 @@ def test_a_batch_has_a_status_and_a_gradient_per_game():
         solutions = scalar(q)
         return solutions.P[0][:, 0].sum(), solutions
 
-    slope, solutions = jax.jit(jax.grad(loss, has_aux=True))(jnp.array([1.0, -4.0, np.nan]))
-    assert solutions.result.code.tolist() == [Status.SUCCESS, Status.FINITE_ESCAPE, Status.NOT_FINITE]
+    slope, solutions = jax.jit(jax.grad(loss, has_aux=True))(jnp.array([1.0, -4.0, np.nan, STIFF]))
+    assert solutions.result.code.tolist() == [Status.SUCCESS, Status.FINITE_ESCAPE, Status.NOT_FINITE, Status.SUCCESS]
     np.testing.assert_allclose(solutions[0].P[0].ravel(), np.tanh(2 - TS), rtol=1e-9)
     np.testing.assert_allclose(solutions[1].escape_time, 2 - np.pi / 4, rtol=1e-8)
-    np.testing.assert_allclose(slope, [np.tanh(2) / 2 + 1 / np.cosh(2) ** 2, 0, 0], rtol=1e-7)
+    np.testing.assert_allclose(slope, [np.tanh(2) / 2 + 1 / np.cosh(2) ** 2, 0, 0, 0.5 / STIFF**0.5], rtol=1e-7)
+    assert solutions.steps[3] < 1000
 
 
 def test_forward_mode():
-    slope = jax.jacfwd(lambda q: scalar(q, adjoint=diffrax.ForwardMode()).P[0][0, 0, 0])(1.0)
-    np.testing.assert_allclose(slope, np.tanh(2) / 2 + 1 / np.cosh(2) ** 2, rtol=1e-7)
+    slope = jax.jit(jax.jacfwd(lambda q: scalar(q, adjoint=diffrax.ForwardMode()).P[0][0, 0, 0]))
+    np.testing.assert_allclose(slope(1.0), np.tanh(2) / 2 + 1 / np.cosh(2) ** 2, rtol=1e-7)
+    np.testing.assert_allclose(slope(STIFF), 0.5 / STIFF**0.5, rtol=1e-7)
 
 
 def test_discrete_gradient_from_data():
@@ -176,6 +192,15 @@ def test_discrete_gradient_from_data():
     np.testing.assert_allclose(slope, (up - down) / 2e-4, rtol=1e-6)
 
 
+def test_free_inputs_give_deadbeat_control():
+    model, free = jnzs.Model(np.diag([2.0, 3.0]), [[1, 0], [0, 2]], dt=1), jnzs.Costs([np.eye(2)] * 2, [0, 0])
+    solution = jnzs.solve_finite(model, free, np.arange(4), [1, 1])
+    np.testing.assert_allclose(np.concatenate(solution.K, 1)[:-1], [np.diag([2, 1.5])] * 3, atol=1e-14)
+    with pytest.raises(jnzs.SolveError, match=r"terminal weight included\. It fails at t = 2") as caught:
+        jnzs.solve_finite(model, free, np.arange(4), [0, 0])
+    assert caught.value.status == Status.NOT_CONVEX
+
+
 def test_bad_input_is_named():
     full, steps = Full(0), Full(0, DT)
     for terminal, message in [
@@ -186,6 +211,14 @@ def test_bad_input_is_named():
     ]:
         with pytest.raises((ValueError, jnzs.SolveError), match=message):
             jnzs.solve_finite(full.model, full.costs, TS, terminal)
+    for options, message in [
+        ({"terminal_target": [full.x0] * 2}, "without a weight"),
+        ({"terminal": [1, 1], "terminal_target": [[1, 2], None]}, r"terminal_target\[0\] has shape"),
+        ({"jumps": [1]}, "constant"),
+        ({"leader": 2}, "from 0 to 1"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            jnzs.solve_finite(full.model, full.costs, TS, **options)
     with pytest.raises(ValueError, match="increasing"):
         full.solve(TS[::-1])
     with pytest.raises(ValueError, match="whole number of steps"):

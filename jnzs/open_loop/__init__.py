@@ -1,0 +1,1 @@
+"""Games in which each player commits to its input signal at the start."""
