@@ -31,6 +31,7 @@ _STAGES = 5
 NODES = (np.polynomial.Legendre([0] * (_STAGES - 1) + [-1, 1]).roots() + 1) / 2  # c
 _POWERS = np.vander(NODES, _STAGES + 1, increasing=True)
 _WEIGHTS = _POWERS[:, 1:] / np.arange(1, _STAGES + 1) @ np.linalg.inv(_POWERS[:, :-1])  # a
+QUADRATURE = _WEIGHTS[-1]  # b
 _FIRST_SLOPE = np.linalg.inv(_POWERS[:, 1:])[0]  # From the Z_k to the slope of their polynomial at the start.
 _GAMMA = float(np.abs(np.linalg.eigvals(_WEIGHTS)).min())  # The γ at which the blended iteration converges fastest.
 _BLEND = _GAMMA * np.linalg.inv(_WEIGHTS)

@@ -25,8 +25,7 @@ def step_and_square(
     The work grows with the logarithm of length × fastest rate, so neither stiffness nor a long interval matters.
     Differentiable in both modes.
     """
-    needed = jnp.ceil(jnp.log2(jax.lax.stop_gradient(fastest * length) / _SHORT))
-    squarings = jnp.clip(needed, _LEAST_SQUARINGS, _MOST_SQUARINGS)
+    squarings = count_squarings(length, fastest)
     step = length * jnp.exp2(-squarings)
 
     def add_term(y: Flow, order: Scalar) -> tuple[Flow, None]:
@@ -39,7 +38,12 @@ def step_and_square(
     first, _ = jax.lax.scan(add_term, start, jnp.arange(_TERMS, 0, -1, dtype=step.dtype))
     # Reverse mode needs a loop of fixed length.
     last = jax.lax.fori_loop(0, _MOST_SQUARINGS, square, first)
-    return jax.tree.map(lambda x: jnp.where(needed > _MOST_SQUARINGS, jnp.nan, x), last)
+    return jax.tree.map(lambda x: jnp.where(squarings > _MOST_SQUARINGS, jnp.nan, x), last)
+
+
+def count_squarings(length: Scalar, fastest: Scalar) -> Scalar:
+    """How often `step_and_square` doubles its first step."""
+    return jnp.maximum(jnp.ceil(jnp.log2(jax.lax.stop_gradient(fastest * length) / _SHORT)), _LEAST_SQUARINGS)
 
 
 def exponential_integral(F: Square, length: Scalar) -> Square:

@@ -2,130 +2,173 @@
 
 from typing import NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, Float
 
-from jnzs.laned.inverse import cholesky
-from jnzs.laned.layout import SINGLE
 from jnzs.numerics import march
+from jnzs.numerics.inverse import cholesky
+from jnzs.numerics.matrices import MATRIX_AXES, Scalar, Square, congruence, diagonal, identity_like, sym
+from jnzs.numerics.precision import epsilon
+from jnzs.numerics.squaring import fastest_rate, step_and_square
 
-_DOUBLINGS = 64
+_SMALL_VARIANCE = 1e-4  # Variances below this share of the largest are held to an absolute error.
+_FIRST_RIDGE = 50  # In roundings of a unit variance.
+_RIDGE_GROWTH = 32
 
 
 class Loop(NamedTuple):
     """dz = drift z dt + noise of this intensity, while player i pays z'weight[i]z at the given discount rate."""
 
-    drift: Array
-    intensity: Array | None
-    weight: Array
-    discount: Array
+    drift: Square
+    intensity: Square | None
+    weight: Float[Array, "players n n"]
+    discount: Scalar
 
 
 class Transition(NamedTuple):
-    """z ↦ matrix z + noise of this covariance, at an expected cost of z'value[i]z + offset[i].
+    """z ↦ Φz + noise of this covariance, at an expected cost of z'value[i]z + noise_cost[i].
 
-    Costs are discounted to the start of the interval. Without noise, `covariance` and `offset` are None.
+    Costs are discounted to the start of the interval. Without noise, `covariance` and `noise_cost` are None.
     """
 
-    matrix: Array
-    covariance: Array | None
-    value: Array
-    offset: Array | None
+    increment: Square  # Φ − I, which keeps the digits of slow modes over a step that suits the fast ones.
+    covariance: Square | None
+    value: Float[Array, "players n n"]
+    noise_cost: Float[Array, " players"] | None
+    discounting: Scalar  # The integral of the discount rate.
+
+    @property
+    def matrix(self) -> Square:
+        """Φ."""
+        return identity_like(self.increment) + self.increment
 
 
 def standstill(loop: Loop) -> Transition:
     """The transition over no time."""
-    eye, value = SINGLE.eye(loop.drift), jnp.zeros_like(loop.weight)
-    if loop.intensity is None:
-        return Transition(eye, None, value, None)
-    return Transition(eye, jnp.zeros_like(eye), value, value[:, 0, 0])
+    zero = jax.tree.map(jnp.zeros_like, loop)
+    return Transition(
+        increment=zero.drift,
+        covariance=zero.intensity,
+        value=zero.weight,
+        noise_cost=None if loop.intensity is None else zero.weight[..., 0, 0],
+        discounting=zero.discount,
+    )
 
 
-def later_end(loop: Loop, length: ArrayLike, so_far: Transition) -> Transition:
+def compose(first: Transition, second: Transition) -> Transition:
+    """One transition after the other."""
+    factor = jnp.exp(-first.discounting)
+    covariance = noise_cost = None
+    if first.covariance is not None and first.noise_cost is not None and second.noise_cost is not None:
+        covariance = congruence(first.covariance, second.matrix.T) + second.covariance
+        noise_cost = first.noise_cost + factor * (second.noise_cost + _mean_cost(second.value, first.covariance))
+    return Transition(
+        increment=first.increment + second.increment + second.increment @ first.increment,
+        covariance=covariance,
+        value=first.value + factor * congruence(second.value, first.matrix),
+        noise_cost=noise_cost,
+        discounting=first.discounting + second.discounting,
+    )
+
+
+def later_end(loop: Loop, so_far: Transition) -> Transition:
     """The rate of change of a transition as the end of its interval moves forwards."""
-    weight = jnp.exp(-loop.discount * length) * loop.weight
-    matrix, value = loop.drift @ so_far.matrix, SINGLE.congruence(weight, so_far.matrix)
-    if so_far.covariance is None or loop.intensity is None:
-        return Transition(matrix, None, value, None)
-    spread = loop.drift @ so_far.covariance
-    return Transition(matrix, spread + spread.T + loop.intensity, value, jnp.sum(weight * so_far.covariance, (1, 2)))
+    weight = jnp.exp(-so_far.discounting) * loop.weight
+    covariance = noise_cost = None
+    if so_far.covariance is not None:
+        covariance = 2 * sym(loop.drift @ so_far.covariance) + loop.intensity
+        noise_cost = _mean_cost(weight, so_far.covariance)
+    return Transition(
+        increment=loop.drift @ so_far.matrix,
+        covariance=covariance,
+        value=congruence(weight, so_far.matrix),
+        noise_cost=noise_cost,
+        discounting=loop.discount,
+    )
 
 
 def earlier_start(loop: Loop, so_far: Transition) -> Transition:
     """The rate of change of a transition as the start of its interval moves backwards."""
-    carried = so_far.value @ loop.drift
-    matrix, value = so_far.matrix @ loop.drift, carried + carried.mT + loop.weight - loop.discount * so_far.value
-    if so_far.offset is None or loop.intensity is None:
-        return Transition(matrix, None, value, None)
-    offset = jnp.sum(so_far.value * loop.intensity, (1, 2)) - loop.discount * so_far.offset
-    return Transition(matrix, SINGLE.congruence(loop.intensity, so_far.matrix.T), value, offset)
+    covariance = noise_cost = None
+    if loop.intensity is not None and so_far.noise_cost is not None:
+        covariance = congruence(loop.intensity, so_far.matrix.T)
+        noise_cost = _mean_cost(so_far.value, loop.intensity) - loop.discount * so_far.noise_cost
+    return Transition(
+        increment=so_far.matrix @ loop.drift,
+        covariance=covariance,
+        value=2 * sym(so_far.value @ loop.drift) + loop.weight - loop.discount * so_far.value,
+        noise_cost=noise_cost,
+        discounting=loop.discount,
+    )
 
 
-def transition_error(change: Transition, transition: Transition, units: Array, value: Array, variance: Array) -> Array:
-    """The relative size of a change to a transition, for states of the typical sizes `units`.
-
-    The cost and the noise start from zero in each interval, so they are judged beside what they add to: a typical
-    value matrix per player, and the variances of the state.
-    """
-    rows = units + jnp.abs(transition.matrix) @ units
-    error = jnp.max(jnp.abs(change.matrix) @ units / rows)
-    largest = jnp.max((jnp.abs(transition.value) + jnp.abs(value)) * units * units[:, None], (1, 2))[:, None]
-    error = jnp.maximum(error, march.relative_change(change.value, largest / units**2))
-    if change.covariance is None or transition.covariance is None:
-        return error
-    own = march.diagonal(transition.covariance)
-    floor = 1e-4 * jnp.max(own / units**2) * units**2
-    return jnp.maximum(error, march.relative_change(change.covariance, variance + own + floor))
+def longer(loop: Loop, so_far: Transition) -> Transition:
+    """The rate of change of a constant loop's transition. Both forms above hold; this takes the affine half of each."""
+    backwards = earlier_start(loop, so_far)
+    return later_end(loop, so_far)._replace(value=backwards.value, noise_cost=backwards.noise_cost)
 
 
-def constant_transition(loop: Loop, length: Array) -> Transition:
-    """The transition of a loop that does not change: one short Runge–Kutta step, doubled until it spans `length`.
-
-    The work grows with the logarithm of length × rate, so neither stiffness nor a long interval matters.
-    """
-    shortness = 64 if length.dtype == jnp.float64 else 4
-    pace = jax.lax.stop_gradient((march.fastest_rate(loop.drift) + jnp.abs(loop.discount)) * length)
-    doublings = jnp.clip(jnp.ceil(jnp.log2(shortness * pace)), 3, _DOUBLINGS)
-    short, zero = length * jnp.exp2(-doublings), jnp.zeros_like(length)
-
-    solver, (start, unravel) = diffrax.Tsit5(scan_kind="bounded"), ravel_pytree(standstill(loop))
-    term: diffrax.ODETerm = diffrax.ODETerm(lambda t, y, loop: ravel_pytree(later_end(loop, t, unravel(y)))[0])
-    first = solver.step(term, zero, short, start, loop, solver.init(term, zero, short, start, loop), False)[0]
-
-    def twice(half: Transition, span: Array) -> Transition:
-        matrix, fade = half.matrix, jnp.exp(-loop.discount * span)
-        value = half.value + fade * SINGLE.congruence(half.value, matrix)
-        if half.covariance is None or half.offset is None:
-            return Transition(matrix @ matrix, None, value, None)
-        offset = half.offset + fade * (half.offset + jnp.sum(half.value * half.covariance, (1, 2)))
-        covariance = half.covariance + SINGLE.congruence(half.covariance, matrix.T)
-        return Transition(matrix @ matrix, covariance, value, offset)
-
-    def extend(level: Array, half: Transition) -> Transition:
-        span = short * jnp.exp2(jnp.minimum(level, doublings))
-        return jax.lax.cond(level < doublings, twice, lambda same, _: same, half, span)
-
-    return jax.lax.fori_loop(0, _DOUBLINGS, extend, unravel(first))
+def loop_rate(loop: Loop) -> Scalar:
+    """A bound on the rates of the loop's modes and of its discount."""
+    return fastest_rate(loop.drift) + jnp.abs(loop.discount)
 
 
-def square_root(covariance: Array) -> Array:
+def constant_transition(loop: Loop, length: Scalar) -> Transition:
+    """The transition of a loop that does not change, by stepping and squaring."""
+    return step_and_square(
+        rate=lambda so_far: longer(loop, so_far),
+        start=standstill(loop),
+        twice=lambda half: compose(half, half),
+        length=length,
+        fastest=loop_rate(loop),
+    )
+
+
+class Scales(NamedTuple):
+    """What to judge a transition by. Its cost and its noise start from zero, so they need sizes to be added to."""
+
+    units: Float[Array, " n"]  # Typical sizes of the states.
+    value: Float[Array, "players n n"]  # A typical value matrix.
+    variances: Float[Array, " n"]
+
+
+def transition_error(change: Transition, transition: Transition, scales: Scales) -> Scalar:
+    """The relative size of a change to a transition."""
+    units = scales.units
+    largest = jnp.max((jnp.abs(transition.value) + jnp.abs(scales.value)) * jnp.outer(units, units), MATRIX_AXES)
+    errors = [
+        jnp.max(jnp.abs(change.increment) @ units / (units + jnp.abs(transition.matrix) @ units)),
+        march.relative_change(change.value, largest[:, None] / units**2),
+        jnp.abs(change.discounting) / (1 + jnp.abs(transition.discounting)),
+    ]
+    if change.covariance is not None and transition.covariance is not None:
+        own = jnp.abs(diagonal(transition.covariance))
+        floor = _SMALL_VARIANCE * jnp.max(own / units**2) * units**2
+        errors.append(march.relative_change(change.covariance, scales.variances + own + floor))
+    return jnp.max(jnp.stack(errors))
+
+
+def square_root(covariance: Square) -> Square:
     """A triangular S with SS' = covariance, which may be singular.
 
     Each variance is raised by the least of a few fractions that lets the factorisation through: 1e-14 for a sound
     float64 matrix, more where integration error has left a singular one slightly indefinite.
     """
-    eye, eps = SINGLE.eye(covariance), float(jnp.finfo(covariance.dtype).eps)
-    variance = jax.lax.stop_gradient(jnp.diag(covariance))
-    varies = variance > jnp.finfo(variance.dtype).tiny / eps
-    size = jnp.sqrt(jnp.where(varies, variance, 1))
-    correlation = jnp.where(varies & varies[:, None], covariance / size / size[:, None], eye)
+    I, eps = identity_like(covariance), epsilon(covariance.dtype)
+    variances = jax.lax.stop_gradient(diagonal(covariance))
+    varies = variances > jnp.finfo(variances.dtype).tiny / eps
+    deviations = jnp.sqrt(jnp.where(varies, variances, 1))
+    correlation = jnp.where(varies & varies[:, None], covariance / deviations / deviations[:, None], I)
     fixed = jax.lax.stop_gradient(correlation)
-    lift = jax.lax.while_loop(
-        lambda lift: (lift < 1) & jnp.isnan(cholesky(fixed + lift / 2 * eye)).any(),
-        lambda lift: 32 * lift,
-        jnp.asarray(50 * eps, eye.dtype),
+    ridge = jax.lax.while_loop(
+        lambda ridge: (ridge < 1) & jnp.isnan(cholesky(fixed + ridge / 2 * I)).any(),
+        lambda ridge: _RIDGE_GROWTH * ridge,
+        jnp.asarray(_FIRST_RIDGE * eps, I.dtype),
     )
-    return jnp.where(varies, size, 0)[:, None] * cholesky(correlation + lift * eye)
+    return jnp.where(varies, deviations, 0)[:, None] * cholesky(correlation + ridge * I)
+
+
+def _mean_cost(value: Float[Array, "players n n"], covariance: Square) -> Float[Array, " players"]:
+    """E[z'value[i]z] for a z of zero mean."""
+    return jnp.sum(value * covariance, MATRIX_AXES)

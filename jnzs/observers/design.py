@@ -1,8 +1,7 @@
 """Design each player's observer: `design_observers`."""
 
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -11,13 +10,33 @@ from jaxtyping import Array, Float
 
 from jnzs.data.plant import System, as_model
 from jnzs.numerics import march
-from jnzs.observers import checks
-from jnzs.observers.scheme import Moments, Scheme, tolerance
-from jnzs.problem.arrays import is_traced, require_count
+from jnzs.numerics.precision import full_precision
+from jnzs.numerics.squaring import fastest_rate
+from jnzs.observers.arguments import as_stepping, check_sensors, check_solution, in_precision, refuse_without_observers
+from jnzs.observers.faults import Fault, halted_by, input_faults, integration_fault, raise_first
+from jnzs.observers.integration import MomentEquation, integrate_moments
+from jnzs.observers.printing import is_printable, listed
+from jnzs.observers.scheme import Joint, Scheme
+from jnzs.observers.second_moment import Moments, initial_moments, is_moment, observer_drift, observer_gains
+from jnzs.observers.stiffness import may_be_stiff
+from jnzs.problem.arrays import Numeric
 from jnzs.problem.model import Model
-from jnzs.problem.noise import Noise, noise_faults
+from jnzs.problem.noise import Noise
 from jnzs.problem.solution import Solution
+from jnzs.problem.status import Code, Status
 from jnzs.problem.times import as_times
+
+if TYPE_CHECKING:
+    import diffrax
+
+# How long `steady` waits for M to settle: the longer of these.
+_TIME_CONSTANTS = 1e5  # Of the closed loop's fastest mode.
+_HORIZONS = 100  # Of the design.
+_STEADY_WITHIN = 100  # Tolerances.
+_UNSETTLED = (
+    "M does not settle, so there are no steady-state observers. Check that each player's outputs reveal the "
+    "modes that do not decay, and that W drives them. If the plant is only slow, design over a longer horizon."
+)
 
 
 class SteadyObservers(eqx.Module):
@@ -72,12 +91,16 @@ class Observers(eqx.Module):
         return tuple(self.M[..., k : k + n, k : k + n] for k in range(n, self.M.shape[-1], n))
 
     def steady(
-        self, *, max_steps: int = march.MAX_STEPS, adjoint: diffrax.AbstractAdjoint | None = None
+        self,
+        *,
+        max_steps: int = march.MAX_STEPS,
+        adjoint: "diffrax.AbstractAdjoint | None" = None,
+        stiff: bool | None = None,
     ) -> SteadyObservers:
-        """Integrate on from t[-1] until M settles. Raises `SolveError` if it does not."""
+        """Integrate on from t[-1] until M settles, or raise `SolveError`. The options are `design_observers`'."""
         check_single("steady", self)
-        steady, faults = _settle(self, as_stepping(max_steps, adjoint))
-        return faults.check(steady)
+        stiff = may_be_stiff(self.model, self.solution.K, None, self.noise) if stiff is None else bool(stiff)
+        return raise_first(*_settle(self, as_stepping(max_steps, adjoint), stiff))
 
     def __repr__(self) -> str:
         if not is_printable(self, self.M, 3):
@@ -93,32 +116,36 @@ def design_observers(
     system: System,
     solution: Solution,
     noise: Noise,
-    ts: Any,
+    ts: Numeric,
     *,
     max_steps: int = march.MAX_STEPS,
-    adjoint: diffrax.AbstractAdjoint | None = None,
+    adjoint: "diffrax.AbstractAdjoint | None" = None,
+    stiff: bool | None = None,
 ) -> Observers:
     """Integrate dM/dt = Ā M + M Ā' + B̄ W̄ B̄', which gives each player's observer and expected cost.
 
+    Works under `jit`, `vmap` and `grad`. Steps are implicit where fast actuators or precise sensors make that pay.
+
     Args:
         system: a continuous-time `Model` with `C`, or `Data` with `y`.
-        solution: the gains that the players apply to their estimates.
+        solution: the gains that the players apply to their estimates. It must be stationary, and without offsets.
         noise: the `Noise`, whose `mean` and `covariance` describe the state at ts[0].
         ts: the increasing times at which to report. They affect neither the accuracy here nor that of `simulate`.
         max_steps: the most integration steps between two times.
         adjoint: how Diffrax differentiates. The default is reverse mode; `diffrax.ForwardMode()` allows `jacfwd`.
+        stiff: whether to compile implicit steps. The default judges by the poles, and under `jit`, where it cannot see
+            them, says yes. False shortens that compilation.
 
-    Works under `jit`, `vmap` and `grad`. Bad values and a failed integration raise `SolveError`.
+    Raises:
+        SolveError: if a value is not valid, or the integration fails.
     """
-    checks.check_solution("design_observers", system, solution)
-    checks.check_sensors(system, solution, noise)
-    observers, faults = _design(system, solution, noise, as_times(ts), as_stepping(max_steps, adjoint))
-    return faults.check(observers)
-
-
-def as_stepping(max_steps: int, adjoint: diffrax.AbstractAdjoint | None) -> march.Stepping:
-    require_count("max_steps", max_steps, 1)
-    return march.Stepping(max_steps, adjoint)
+    refuse_without_observers(system, solution)
+    check_solution("design_observers", system, solution)
+    check_sensors(system, noise)
+    times = as_times(ts)
+    model, fitted = as_model(system)
+    stiff = may_be_stiff(model, solution.K, times, noise) if stiff is None else bool(stiff)
+    return raise_first(*_design(model, fitted, solution, noise, times, as_stepping(max_steps, adjoint), stiff))
 
 
 def check_single(caller: str, observers: Observers | SteadyObservers) -> None:
@@ -129,112 +156,85 @@ def check_single(caller: str, observers: Observers | SteadyObservers) -> None:
 
 
 def scheme_of(observers: Observers | SteadyObservers) -> Scheme:
-    return Scheme(observers.model, observers.solution.costs, observers.solution.K, observers.noise)
+    return Scheme.of(observers.model, observers.solution.costs, observers.solution.K, observers.noise)
 
 
-def is_printable(tree: Any, leaf: Any, rank: int) -> bool:
-    """Whether a result holds the numbers of one game, and not tracers, a batch or `vmap` axes."""
-    return not is_traced(tree) and isinstance(leaf, jax.Array | np.ndarray | np.generic) and leaf.ndim == rank
+class _Matrices(NamedTuple):
+    M: Joint
+    F: tuple[Float[Array, "n n"], ...]
+    L: tuple[Float[Array, "n p_i"], ...]
 
 
-def listed(numbers: Any) -> str:
-    return ", ".join(f"{float(x):.6g}" for x in numbers)
+def _matrices(scheme: Scheme, M: Moments) -> _Matrices:
+    """M and the observers, for outputs in the user's units and without padding."""
+    gains = observer_gains(scheme, M)
+    L = tuple(gain[:, : len(V)] for gain, V in zip(gains.L @ scheme.whiten, scheme.noise.V or (), strict=True))
+    return _Matrices(M=M.full(), F=tuple(observer_drift(scheme, gains)), L=L)
 
 
-def _errors(M: Array, model: Model) -> str:
+@eqx.filter_jit
+@full_precision
+def _design(
+    model: Model,
+    fitted: Code,
+    solution: Solution,
+    noise: Noise,
+    ts: Float[Array, " time"],
+    stepping: march.Stepping,
+    stiff: bool,
+) -> tuple[Observers, list[Fault]]:
+    faults = input_faults(model, fitted, solution.result, solution.K, noise)
+    model, solution, noise, ts = in_precision(solution.K[0].dtype, (model, solution, noise, ts))
+    scheme = Scheme.of(model, solution.costs, solution.K, noise)
+    start = initial_moments(scheme)
+    progress = halted_by(faults, march.Progress.start(MomentEquation(scheme).pace(start)))
+    later = integrate_moments(scheme, start, ts[1:] - ts[0], progress, stepping, stiff)
+
+    moments = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), start, later.M)
+    found = jax.vmap(lambda M: _matrices(scheme, M))(moments)
+    undithered = start._replace(state=scheme.noise.covariance).full()
+    observers = Observers(
+        t=ts,
+        M=found.M.at[0].set(undithered),
+        F=found.F,
+        L=found.L,
+        cost=tuple(later.cost),
+        model=model,
+        solution=solution,
+        noise=noise,
+        _last=jax.tree.map(lambda leaf: leaf[-1], moments),
+    )
+    last = observers._last
+    state = jnp.where(is_moment(scheme, last), later.state, jnp.maximum(later.state, march.BROKE_DOWN))
+    return observers, [*faults, integration_fault("M", state, (found, later.cost))]
+
+
+@eqx.filter_jit
+@full_precision
+def _settle(observers: Observers, stepping: march.Stepping, stiff: bool) -> tuple[SteadyObservers, list[Fault]]:
+    scheme = scheme_of(observers)
+    equation = MomentEquation(scheme)
+    horizon = jnp.maximum(_TIME_CONSTANTS / fastest_rate(scheme.Ac), _HORIZONS * (observers.t[-1] - observers.t[0]))
+    progress = march.Progress.start(equation.pace(observers._last))
+    end = integrate_moments(scheme, observers._last, jax.lax.stop_gradient(horizon)[None], progress, stepping, stiff)
+
+    last = jax.tree.map(lambda leaf: leaf[0], end.M)
+    found = _matrices(scheme, last)
+    steady = SteadyObservers(
+        M=found.M,
+        F=found.F,
+        L=found.L,
+        cost_rate=tuple(end.cost_rate),
+        model=observers.model,
+        solution=observers.solution,
+        noise=observers.noise,
+    )
+    fixed, last = jax.lax.stop_gradient((equation, last))
+    settled = fixed.distance(last) < _STEADY_WITHIN * scheme.tolerance
+    state = jnp.where(settled, end.state, jnp.maximum(end.state, march.BROKE_DOWN))
+    return steady, [integration_fault("M", state, found, {Status.DIVERGED: _UNSETTLED})]
+
+
+def _errors(M: Joint, model: Model) -> str:
     variances = np.abs(np.diag(M)).reshape(-1, model.states)[1:]
     return f"Root mean square estimation error: {listed(np.sqrt(variances.sum(1)))}"
-
-
-class _WithCost(eqx.Module):
-    """The equation for M, and beside it the cost since the last node."""
-
-    scheme: Scheme
-    weight: Array
-
-    def cost_rate(self, moments: Moments) -> Array:
-        return jnp.sum(self.weight * moments.full(), (1, 2))
-
-    def rate(self, t: Array, y: tuple[Moments, Array]) -> tuple[Moments, Array]:
-        scheme, moments = self.scheme, y[0]
-        cost = jnp.exp(-scheme.plant.discount * t) * self.cost_rate(moments)
-        return scheme.change(moments, scheme.gains(moments)), cost
-
-    def error(self, change: tuple[Moments, Array], y: tuple[Moments, Array]) -> Array:
-        scheme, tiny = self.scheme, jnp.finfo(y[1].dtype).tiny
-        # M may hardly move while the discount does, so the cost has an error of its own.
-        usual = jnp.sum(jnp.abs(self.weight * y[0].full()), (1, 2)) / (scheme.plant_rate + abs(scheme.plant.discount))
-        return jnp.maximum(scheme.error(change[0], y[0]), jnp.max(abs(change[1]) / (abs(y[1]) + usual + tiny)) / 10)
-
-    def distance(self, y: tuple[Moments, Array]) -> Array:
-        return self.scheme.distance(y[0])
-
-
-def _follow(
-    scheme: Scheme, start: Moments, offsets: Array, progress: march.Progress, stepping: march.Stepping
-) -> tuple[Moments, Array, Array, Array]:
-    """M at the offsets, the cost up to the last, the cost rate there, and the state of the integration."""
-    equation, discount = _WithCost(scheme, scheme.plant.lifted_weight()), scheme.plant.discount
-    nodes, wanted = march.with_checks(offsets)
-    nothing = jnp.zeros(len(equation.weight), offsets.dtype)
-
-    @jax.checkpoint
-    def cross(carry: tuple[Moments, march.Progress], node: march.Nodes) -> tuple[Any, tuple[Moments, Array]]:
-        moments, progress = carry
-        fade = discount * node.length
-        large = jnp.abs(fade) > 1e-6
-        span = node.length * jnp.where(large, -jnp.expm1(-fade) / jnp.where(large, fade, 1), 1 - fade / 2)
-        held = jnp.where(progress.state == march.SETTLED, span, 0) * equation.cost_rate(moments)
-        (moments, cost), progress = march.advance(
-            equation, (moments, nothing), node, progress, tolerance(offsets.dtype), stepping
-        )
-        return (moments, progress), (moments, jnp.exp(-discount * node.start) * (cost + held))
-
-    (last, progress), (moments, costs) = jax.lax.scan(cross, (start, progress), nodes)
-    return jax.tree.map(lambda x: x[wanted], moments), costs.sum(0), equation.cost_rate(last), progress.state
-
-
-def _matrices(scheme: Scheme, moments: Moments) -> tuple[Array, tuple[Array, ...], tuple[Array, ...]]:
-    gains = scheme.gains(moments)
-    L = tuple(gain[:, : len(V)] for gain, V in zip(gains.L @ scheme.whiten, scheme.noise.V or (), strict=True))
-    return moments.full(), tuple(scheme.F(gains)), L
-
-
-@eqx.filter_jit
-@jax.default_matmul_precision("highest")
-def _design(
-    system: System, solution: Solution, noise: Noise, ts: Array, stepping: march.Stepping
-) -> tuple[Observers, checks.Faults]:
-    model, code = as_model(system)
-    faults = checks.input_faults(model, code, solution) | noise_faults(noise)
-    model, solution, noise, ts = checks.in_precision_of(solution.K[0], (model, solution, noise, ts))
-    scheme = Scheme(model, solution.costs, solution.K, noise)
-    start = scheme.start()
-    progress = checks.halted_by(faults, march.Progress.start(scheme.pace(start)))
-    moments, cost, _, state = _follow(scheme, start, ts[1:] - ts[0], progress, stepping)
-    start = start._replace(state=scheme.noise.covariance)  # As given, without the dither.
-    moments = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), start, moments)
-    results = *jax.vmap(lambda x: _matrices(scheme, x))(moments), tuple(cost)
-    last = jax.tree.map(lambda x: x[-1], moments)
-    state = jnp.where((state <= march.SETTLED) & ~scheme.is_moment(last), march.BROKE_DOWN, state)
-    observers = Observers(ts, *results, model, solution, noise, last)
-    return observers, checks.Faults(faults, checks.integration_faults("M", state, results))
-
-
-@eqx.filter_jit
-@jax.default_matmul_precision("highest")
-def _settle(observers: Observers, stepping: march.Stepping) -> tuple[SteadyObservers, checks.Faults]:
-    scheme, start = scheme_of(observers), observers._last
-    pace = march.fastest_rate(observers.model.A - scheme.pushes.sum(0))
-    horizon = jax.lax.stop_gradient(jnp.maximum(1e5 / pace, 100 * (observers.t[-1] - observers.t[0])))
-    moments, _, rate, state = _follow(scheme, start, horizon[None], march.Progress.start(scheme.pace(start)), stepping)
-    last = jax.tree.map(lambda x: x[0], moments)
-    results = *_matrices(scheme, last), tuple(rate)
-    message = (
-        "M does not settle, so there are no steady-state observers. Check that each player's outputs reveal the "
-        "modes that do not decay, and that W drives them. If the plant is only slow, design over a longer horizon."
-    )
-    near = jax.lax.stop_gradient(scheme).distance(jax.lax.stop_gradient(last)) < 100 * tolerance(pace.dtype)
-    tired, _ = checks.integration_faults("M", state, results).items()
-    steady = SteadyObservers(*results, observers.model, observers.solution, observers.noise)
-    return steady, checks.Faults(dict([tired]), {message: ~near})

@@ -1,19 +1,29 @@
 """How far the observer scheme is from an equilibrium: `observer_gap`."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jnzs.laned.equations import own_weights
-from jnzs.laned.inverse import inverse
-from jnzs.laned.layout import SINGLE
 from jnzs.numerics import march
-from jnzs.observers import checks
-from jnzs.observers.design import Observers, as_stepping, check_single, is_printable, scheme_of
-from jnzs.observers.scheme import Gains, Moments, Scheme, tolerance
-from jnzs.problem.status import Status
+from jnzs.numerics.precision import full_precision
+from jnzs.observers.arguments import as_stepping
+from jnzs.observers.best_response import best_response_costs
+from jnzs.observers.design import Observers, check_single, scheme_of
+from jnzs.observers.faults import Fault, integration_fault, raise_first
+from jnzs.observers.printing import is_printable
+from jnzs.problem.status import Status, first_failure, reworded
+
+_MAX_STEPS = 8192  # Every step is stored, so this bounds the memory.
+_TOO_STIFF = (
+    "The integration of the best responses ran out of steps: its steps are explicit, and its fastest rate is too high "
+    "for this horizon. Raise max_steps, shorten the horizon, or allow the sensors more noise."
+)
+_UNBOUNDED = reworded(
+    {
+        Status.FINITE_ESCAPE: "A player's best response has no least cost: its Riccati solution escapes in the horizon."
+    }
+)
 
 
 class ObserverGap(eqx.Module):
@@ -42,11 +52,11 @@ class ObserverGap(eqx.Module):
         if not is_printable(self, self.cost, 1):
             return eqx.tree_pformat(self)
         rows = enumerate(zip(*map(np.asarray, (self.cost, self.best_response, self.relative)), strict=True))
-        lines = [f"{i:>6} {cost:>14.6g} {best:>14.6g} {share:>9.2%}" for i, (cost, best, share) in rows]
+        lines = [f"{i + 1:>6} {cost:>14.6g} {best:>14.6g} {share:>9.2%}" for i, (cost, best, share) in rows]
         return "\n".join([f"{'player':>6} {'expected cost':>14} {'best response':>14} {'saving':>9}", *lines])
 
 
-def observer_gap(observers: Observers, *, max_steps: int = 8192) -> ObserverGap:
+def observer_gap(observers: Observers, *, max_steps: int = _MAX_STEPS) -> ObserverGap:
     """Compare each player's expected cost with that of its LQG best response to the others' fixed controllers.
 
     For player i, the plant and the others' observers form one time-varying plant with N·n states. Its best response
@@ -60,115 +70,15 @@ def observer_gap(observers: Observers, *, max_steps: int = 8192) -> ObserverGap:
     check_single("observer_gap", observers)
     if not isinstance(observers, Observers):
         raise ValueError("observer_gap of steady observers is not supported. Pass the result of design_observers.")
-    gap, faults = _gap(observers, as_stepping(max_steps, None))
-    return faults.check(gap)
-
-
-def _without_own_error(scheme: Scheme, matrix: Array) -> Array:
-    """Per player, a matrix on z reduced to ξ: the state and the other players' errors."""
-    n = len(scheme.units)
-    return jnp.stack(
-        [
-            jnp.delete(jnp.delete(matrix, np.arange(k, k + n), 0), np.arange(k, k + n), 1)
-            for k in range(n, len(matrix), n)
-        ]
-    )
-
-
-def _faced(scheme: Scheme, gains: Gains) -> tuple[Array, Array]:
-    """The drift and noise intensity of each player's ξ, if that player applied u_i = −K_i x."""
-    loop = scheme.nominal(gains)
-    assert loop.intensity is not None
-    return _without_own_error(scheme, loop.drift), _without_own_error(scheme, loop.intensity)
-
-
-class _Filters(eqx.Module):
-    """The equation for M, and beside it the error covariance of each player's full Kalman filter."""
-
-    scheme: Scheme
-
-    def rate(self, t: Array, y: tuple[Moments, Array]) -> tuple[Moments, Array]:
-        (moments, covariance), scheme = y, self.scheme
-        gains, n = scheme.gains(moments), len(scheme.units)
-        drift, intensity = _faced(scheme, gains)
-        # The filter knows its player's input, so the feedback through the true state is taken out again.
-        drift = drift.at[:, :, :n].add(jnp.tile(scheme.pushes, (1, len(drift), 1)))
-        spread, heard = drift @ covariance, covariance[:, :, :n] @ scheme.sensors.mT
-        return scheme.change(moments, gains), spread + spread.mT + intensity - heard @ heard.mT
-
-    def error(self, change: tuple[Moments, Array], y: tuple[Moments, Array]) -> Array:
-        scheme, n = self.scheme, len(self.scheme.units)
-        whole = march.relative_change(change[1], march.diagonal(y[1]) + jnp.tile(scheme.floor, len(y[1])))
-        measured = scheme.measured_error(change[1][:, :n, :n], y[1][:, :n, :n])
-        return jnp.maximum(scheme.error(change[0], y[0]), jnp.maximum(whole, measured))
-
-
-class _Regulators(eqx.Module):
-    """Each player's Riccati equation for a change ν to its input, u_i = −K_i x + ν, and its cost from the noise."""
-
-    filters: _Filters
-    times: Array
-    record: tuple[Moments, Array]
-    slopes: tuple[Moments, Array]
-
-    def _at(self, t: Array) -> tuple[Moments, Array]:
-        """The forward solution, by cubic Hermite interpolation between its own steps."""
-        k = jnp.clip(jnp.sum(self.times < t) - 1, 0, jnp.isfinite(self.times).sum() - 2)
-        length = self.times[k + 1] - self.times[k]
-        s = (t - self.times[k]) / length
-
-        def blend(y: Array, slope: Array) -> Array:
-            bend = s * (1 - s) * length * ((1 - s) * slope[k] - s * slope[k + 1])
-            return y[k] + s * s * (3 - 2 * s) * (y[k + 1] - y[k]) + bend
-
-        return jax.tree.map(blend, self.record, self.slopes)
-
-    def rate(self, t: Array, y: tuple[Array, Array]) -> tuple[Array, Array]:
-        scheme, P, (moments, covariance) = self.filters.scheme, y[0], self._at(t)
-        drift, intensity = _faced(scheme, scheme.gains(moments))
-        (game, feedback), each, n = scheme.plant.lifted(), range(len(P)), len(scheme.units)
-        weights = scheme.plant.lifted_weight()
-        weight = jnp.stack([_without_own_error(scheme, weights[i])[i] for i in each])
-        cross = (0 if game.cross is None else game.cross) - game.R @ feedback
-        cross = jnp.stack([jnp.delete(cross[i], np.arange((i + 1) * n, (i + 2) * n), 1) for i in each])
-        slope = game.owns * (jnp.tile(game.B, (len(P), 1)).T @ P + cross)
-        change = inverse(SINGLE, own_weights(game)) @ slope
-        gain = change + game.owns * jnp.pad(scheme.plant.K, ((0, 0), (0, P.shape[1] - n)))
-        paid = jnp.sum(P * intensity, (1, 2)) + jnp.sum((own_weights(game) @ gain) * (gain @ covariance), (1, 2))
-        carried, discount = P @ drift, scheme.plant.discount
-        return discount * P - (carried + carried.mT + weight - SINGLE.sym(slope.mT @ change)), discount * y[1] - paid
-
-    def error(self, change: tuple[Array, Array], y: tuple[Array, Array]) -> Array:
-        units = jnp.tile(self.filters.scheme.units, len(y[1]))
-        largest = jnp.max(jnp.abs(y[0]) * units * units[:, None], (1, 2))
-        value = march.relative_change(change[0], march.diagonal(y[0]) + 1e-3 * largest[:, None] / units**2)
-        paid = jnp.abs(change[1]) / (jnp.abs(y[1]) + 1e-3 * largest + jnp.finfo(largest.dtype).tiny)
-        return jnp.maximum(value, paid.max())
+    return raise_first(*_gap(observers, as_stepping(max_steps, None)))
 
 
 @eqx.filter_jit
-@jax.default_matmul_precision("highest")
-def _gap(observers: Observers, stepping: march.Stepping) -> tuple[ObserverGap, checks.Faults]:
-    scheme = scheme_of(observers)
-    filters, moments, horizon = _Filters(scheme), scheme.start(), observers.t[-1] - observers.t[0]
-    players, tol = len(scheme.pushes), tolerance(horizon.dtype)
-    begin = march.Progress.start(scheme.pace(moments) + 1 / horizon)
-    start = moments, jnp.tile(moments.errors, (players, 1, 1))
-    record, times, forwards = march.integrate(filters, start, (0.0, horizon), begin, tol, stepping, record=True)
-    taken = jnp.isfinite(times)
-    record = jax.tree.map(lambda x, first: jnp.where(taken.reshape(-1, *[1] * first.ndim), x, first), record, start)
-
-    def slope(step: tuple[Array, tuple[Moments, Array]]) -> tuple[Moments, Array]:
-        return jax.lax.cond(step[0], lambda y: filters.rate(horizon, y), lambda y: y, step[1])
-
-    regulators = _Regulators(filters, jax.lax.stop_gradient(times), record, jax.lax.map(slope, (taken, record)))
-    end = jnp.zeros_like(start[1]), jnp.zeros(players, horizon.dtype)
-    begin = march.Progress.start(scheme.pace(observers._last) + 1 / horizon)
-    span = jnp.where(forwards.state == march.RUNNING, horizon, 0), 0.0
-    (P, paid), _, backwards = march.integrate(regulators, end, span, begin, tol, stepping)
-    best = jnp.sum(P * _without_own_error(scheme, moments.full()), (1, 2)) + paid
-
-    unbounded = "A player's best response has no least cost: its Riccati solution escapes within the horizon."
-    faults = {(unbounded, Status.FINITE_ESCAPE): backwards.state == march.BROKE_DOWN}
-    ended = checks.integration_faults("the best responses", jnp.maximum(forwards.state, backwards.state), best)
-    return ObserverGap(jnp.stack(observers.cost), best), checks.Faults(faults, ended)
+@full_precision
+def _gap(observers: Observers, stepping: march.Stepping) -> tuple[ObserverGap, list[Fault]]:
+    best = best_response_costs(scheme_of(observers), observers.t[-1] - observers.t[0], observers._last, stepping)
+    escaped = first_failure((best.regulators == march.BROKE_DOWN, Status.FINITE_ESCAPE))
+    state = jnp.maximum(best.filters, best.regulators)
+    ended = integration_fault("the best responses", state, best.cost, {Status.MAX_STEPS: _TOO_STIFF})
+    gap = ObserverGap(cost=jnp.stack(observers.cost), best_response=best.cost)
+    return gap, [Fault(escaped, messages=_UNBOUNDED), ended]

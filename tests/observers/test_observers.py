@@ -191,6 +191,24 @@ def test_units_and_a_large_mean_do_not_matter():
     assert error([x / square for x in found], case.design().error_covariance) < 1e-6
 
 
+def test_fast_actuators_need_few_steps():
+    """As the actuators get faster, M tends to a limit, and the full equation checks it where SciPy still can."""
+    case, I = setting(0), np.eye(4)
+
+    def with_lag(fast):
+        A = np.array([[0, 1, 0, 0], [-1, -0.2, 1, 0.5], [0, 0, -fast, 0], [0, 0, 0, -fast]])
+        game = case.game.but(A=A, B=[fast * I[:, 2:3], fast * I[:, [3, 3]]], Q=[np.diag(I[0]), np.diag(I[1])])
+        return replace(case, game=game)
+
+    def design(stiff):
+        return jnzs.design_observers(stiff.model, stiff.solution, stiff.noise, TS, max_steps=5000, stiff=True)
+
+    S, cost = with_lag(300).integrate()
+    assert error([design(with_lag(300)).M[-1]], [case.M(S(TS[-1]))]) < 1e-5
+    assert error(design(with_lag(300)).cost, cost) < 1e-5
+    assert error(design(with_lag(1e6)).cost, design(with_lag(1e5)).cost) < 1e-4
+
+
 def sample(case, observers, ts, noise=None):
     def run(key):
         return jnzs.simulate(case.model, case.solution, ts, observers=observers, noise=noise, key=key)
@@ -270,8 +288,8 @@ def test_gradient_from_a_simulated_cost_back_to_a_weight():
 
     def cost(weight):
         solution = jnzs.solve(case.model, jnzs.Costs([case.game.Q[0], weight * case.game.Q[1]], case.game.R))
-        observers = jnzs.design_observers(case.model, solution, case.noise, TS)
-        return jnzs.simulate(case.model, solution, TS, observers=observers, key=jax.random.key(0)).cost[0]
+        observers = jnzs.design_observers(case.model, solution, case.noise, TS, stiff=False)
+        return jnzs.simulate(case.model, solution, TS, observers=observers, key=jax.random.key(0), stiff=False).cost[0]
 
     both = jax.jit(jax.value_and_grad(cost))
     difference = (both(1.001)[0] - both(0.999)[0]) / 0.002
@@ -308,6 +326,24 @@ def test_bad_input_is_named():
         jnzs.design_observers(sampled, replace(case.solution, dt=1.0), case.noise, TS)
     with pytest.raises((RuntimeError, ValueError), match="must start when the observers do"):
         sample(case, case.design(), TS + 1)
+
+
+def test_what_does_not_combine_is_refused():
+    case = setting(0)
+    game, observers = case.game, case.design()
+    drifting = jnzs.Model(game.A, game.B, case.C, drift=np.ones(4))
+    aiming = replace(case.solution, costs=jnzs.Costs(game.Q, game.R, target=[np.ones(4)] * 2))
+    coupled = jnzs.Costs(game.Q, game.R, input_cross=[None, [None, [0.1 * np.ones((2, 1)), None]]])
+    for model, solution, message in [
+        (drifting, case.solution, "with a drift"),
+        (case.model, aiming, "targets"),
+        (case.model, replace(case.solution, leader=0, costs=coupled), "leader"),
+        (lambda t: case.model, case.solution, "function of t"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            jnzs.design_observers(model, solution, case.noise, TS)
+        with pytest.raises(ValueError, match=message):
+            jnzs.simulate(model, solution, TS, np.ones(4), observers)
 
 
 def test_plots_draw_the_path_on_the_given_axes():

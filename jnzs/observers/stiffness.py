@@ -1,0 +1,50 @@
+"""Whether to compile implicit steps, which would lengthen the wait for the answer to a mild problem."""
+
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jnzs.problem.arrays import is_traced
+from jnzs.problem.model import Model
+from jnzs.problem.noise import Noise
+
+_MILD = 2000  # Fastest rate × horizon. Up to here, explicit steps take less time than implicit ones take to compile.
+_TIME_CONSTANTS = 10  # Of the loop's slowest mode, in which M settles to within the tolerance.
+
+
+def may_be_stiff(
+    model: Model, K: tuple[Float[Array, "*time m_i n"], ...], ts: ArrayLike | None, noise: Noise | None = None
+) -> bool:
+    """Whether a pole of the plant, of its loop under the gains K, or of an observer may be fast beside the horizon.
+
+    With observers, the horizon ends once the loop has settled, since M is then held; no ts means just that time.
+    Traced values could be anything. This affects only the speed: the integration itself chooses its steps.
+    """
+    arguments = model, K, ts, noise
+    # Outside `jit`, this leaves plain arrays even under `grad`.
+    model, K, ts, noise = jax.lax.stop_gradient(arguments) if is_traced(arguments) else arguments
+    if is_traced((model, K, ts, noise)):
+        return True
+    A = np.asarray(model.A)
+    with np.errstate(all="ignore"):
+        loops = A - np.hstack(model.B) @ np.concatenate(K, -2)
+        try:
+            poles = np.linalg.eigvals(loops)
+            fastest = max(np.abs(poles).max(), np.abs(np.linalg.eigvals(A)).max())
+            fastest += 0 if noise is None else _sensing_rate(model, noise)
+        except np.linalg.LinAlgError:  # The values are not valid, which the design itself reports.
+            return False
+        horizon = np.inf if ts is None else np.ptp(np.asarray(ts))
+        if noise is not None:
+            horizon = min(horizon, _TIME_CONSTANTS / np.abs(poles.real).min())
+        return bool(fastest * horizon > _MILD)
+
+
+def _sensing_rate(model: Model, noise: Noise) -> float:
+    """A filter's fastest pole is about (‖C Aᵏ W Aᵏ' C'‖ / V)^(1/(2k+2)), where noise reaches y after k integrations."""
+    A, W = np.asarray(model.A), np.asarray(noise.W)
+    rate = 0.0
+    for C, V in zip(map(np.asarray, model.C or ()), noise.V or (), strict=True):
+        for k, seen in enumerate([C, C @ A, C @ A @ A]):
+            rate = max(rate, np.abs(np.trace(np.linalg.solve(V, seen @ W @ seen.T))) ** (1 / (2 * k + 2)))
+    return rate
