@@ -39,12 +39,12 @@ class _Design(NamedTuple):
 def collect(
     model: System,
     key: PRNGKeyArray,
-    interval: Numeric = None,
+    interval: Numeric | None = None,
     intervals: int | None = None,
     *,
     runs: int | None = None,
-    x0: Numeric = None,
-    amplitude: Numeric = None,
+    x0: Numeric | None = None,
+    amplitude: Numeric | None = None,
 ) -> Data:
     """The data matrices Δx, ∫x, ∫u and ∫y of an experiment under random held inputs, a column per interval.
 
@@ -97,7 +97,7 @@ def _as_interval(value: Numeric, model: Model) -> Scalar:
     interval = as_array("interval", value)
     if interval.ndim:
         raise ValueError(f"interval must be one number, but it has shape {interval.shape}.")
-    require_positive("interval", value)
+    require_positive("interval", interval)
     return interval
 
 

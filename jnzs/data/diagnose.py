@@ -52,15 +52,15 @@ class Diagnosis(eqx.Module):
         model: the fitted plant, with a log's operating point as its drift. Zero unless the data are exciting.
     """
 
-    rank: Int[Values, "*batch"] = core_rank(0)
     needed: int = eqx.field(static=True)
+    model: Model
+    _log: Evidence | None
+    rank: Int[Values, "*batch"] = core_rank(0)
     condition: Float[Values, "*batch"] = core_rank(0)
     misfit: Float[Values, "*batch"] = core_rank(0)
     samples: Int[Values, "*batch"] = core_rank(0)
     skipped: Int[Values, "*batch"] = core_rank(0)
-    model: Model
     _code: Int[Values, "*batch"] = core_rank(0)
-    _log: Evidence | None
 
     @property
     def exciting(self) -> Bool[Values, "*batch"]:
@@ -76,32 +76,32 @@ class Diagnosis(eqx.Module):
     @property
     def sample_time(self) -> Float[Values, "*batch"] | None:
         """The median step of the log's longest run."""
-        return self._log and self._log.report.sample_time
+        return self._log.report.sample_time if self._log else None
 
     @property
     def span(self) -> Float[Values, "*batch"] | None:
         """The time that the log's runs cover."""
-        return self._log and self._log.report.span
+        return self._log.report.span if self._log else None
 
     @property
     def delay(self) -> Float[Values, "*batch m"] | None:
         """The delay of each input, in units of time."""
-        return self._log and self._log.report.delay
+        return self._log.report.delay if self._log else None
 
     @property
     def spikes(self) -> Int[Values, "*batch"] | None:
         """The number of samples that were set aside."""
-        return self._log and self._log.report.spikes.astype(int)
+        return self._log.report.spikes.astype(int) if self._log else None
 
     @property
     def window(self) -> Int[Values, "*batch"] | None:
         """The steps over which the equations were averaged; zero where the fit is plain least squares."""
-        return self._log and self._log.report.window.astype(int)
+        return self._log.report.window.astype(int) if self._log else None
 
     @property
     def fit(self) -> Float[Values, "*batch n"] | None:
         """Per state, 1 − ‖measured − simulated‖ / ‖measured − mean‖. None where there is no `simulation`."""
-        return self._log and self._log.replay and self._log.replay.fit
+        return self._log.replay.fit if self._log and self._log.replay else None
 
     @property
     def held_out(self) -> bool:
@@ -111,7 +111,7 @@ class Diagnosis(eqx.Module):
     @property
     def hold(self) -> str | None:
         """What one log's inputs were taken to do between samples."""
-        return self._log and Hold(int(self._log.report.hold)).name.lower()
+        return Hold(int(self._log.report.hold)).name.lower() if self._log else None
 
     @property
     def sensor_drift(self) -> Float[Values, "*batch n"] | None:

@@ -76,4 +76,4 @@ class Evidence(eqx.Module):
     drift: Float[Values, "*batch n"] = core_rank(1)
     condition: Float[Values, "*batch"] = core_rank(0)
     report: Report = core_rank(0)
-    replay: Replay | None
+    replay: Replay | None = None

@@ -43,7 +43,7 @@ def least_intervals(inputs: int, states: int) -> int:
     return (inputs + 1) * (states + 1) - 1
 
 
-def as_count(name: str, value: Numeric) -> int:
+def as_count(name: str, value: int) -> int:
     try:
         count = operator.index(value)
     except TypeError:
@@ -57,10 +57,10 @@ def as_amplitude(value: Numeric, inputs: int) -> Float[Array, "#m"]:
     amplitude = as_array("amplitude", value)
     if amplitude.shape not in ((), (1,), (inputs,)):
         raise ValueError(f"amplitude has shape {amplitude.shape}, but needs one number, or one per input: {inputs}.")
-    require_positive("amplitude", value)
+    require_positive("amplitude", amplitude)
     return amplitude
 
 
-def require_positive(name: str, value: Numeric) -> None:
+def require_positive(name: str, value: Float[Array, "*shape"]) -> None:
     if not is_traced(value) and not np.all((np.asarray(value) > 0) & np.isfinite(value)):
         raise ValueError(f"{name} must be positive and finite, but it is {value}.")

@@ -54,7 +54,7 @@ class Data(eqx.Module):
         delta_x: Numeric,
         x: Numeric,
         u: PerPlayer,
-        y: PerPlayer = None,
+        y: PerPlayer | None = None,
         dt: float | None = None,
         *,
         evidence: Evidence | None = None,
@@ -77,7 +77,7 @@ class Data(eqx.Module):
         t: Numeric,
         x: Numeric,
         u: PerPlayer,
-        y: PerPlayer = None,
+        y: PerPlayer | None = None,
         *,
         hold: str = "auto",
         discrete: bool | float = False,
@@ -133,11 +133,11 @@ class Data(eqx.Module):
 
         Logs are weighted by their noise. Plain data matrices are put side by side.
         """
-        parts = [parts] if isinstance(parts, Data) else list(parts)
-        _check_parts(parts)
-        if len(parts) == 1:
-            return parts[0]
-        return _side_by_side(parts) if any(part.evidence is None for part in parts) else _pool_logs(parts)
+        listed: list[Data] = [parts] if isinstance(parts, Data) else list(parts)
+        _check_parts(listed)
+        if len(listed) == 1:
+            return listed[0]
+        return _side_by_side(listed) if any(part.evidence is None for part in listed) else _pool_logs(listed)
 
     def _matrices(self) -> dict[str, Array]:
         return named("delta_x", self.delta_x) | named("x", self.x) | named("u", self.u) | named("y", self.y)

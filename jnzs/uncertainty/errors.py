@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jnzs.data.advice import ADVICE, Symptom
 from jnzs.data.diagnose import Diagnosis, diagnose
+from jnzs.data.evidence import Values
 from jnzs.data.matrices import Data
 from jnzs.data.outputs.plant import IdentifiedPlant
 from jnzs.game.arguments import as_gains, check_problem
@@ -113,7 +114,7 @@ def gain_errors(
     diagnosis = diagnose(data)
     plant = Model(diagnosis.model.A, diagnosis.model.B, dt=data.dt)
 
-    def block_variances(entries: Int[Array, " entries"]) -> tuple[Float[Array, " entries"], Flag]:
+    def block_variances(entries: Int[Values, " entries"]) -> tuple[Float[Array, " entries"], Flag]:
         slopes, solved = _slopes(plant, costs, gains, entries)
         return variances(data, slopes), solved
 
@@ -133,7 +134,7 @@ def gain_errors(
 
 @jax.jit
 @full_precision
-def _slopes(model: Model, costs: Costs, gains: Gains, entries: Int[Array, " entries"]) -> tuple[Slopes, Flag]:
+def _slopes(model: Model, costs: Costs, gains: Gains, entries: Int[Values, " entries"]) -> tuple[Slopes, Flag]:
     """∂K/∂[A, B] for some entries of K, and whether these gains solve the game. It serves data of any size."""
 
     def equilibrium(model: Model) -> tuple[Gains, Flag]:

@@ -43,10 +43,17 @@ class Log(NamedTuple):
     def rows(self, first: int, last: int) -> "Log":
         """The part from one row up to another."""
         inside = (bound - first for bound in self.bounds if first < bound < last)
+        rows, steps = slice(first, last), slice(first, last - 1)
         return Log(
-            *(values[first:last] for values in (self.t, self.x, self.u, self.y)),
-            self.run[first:last] - self.run[first],
-            *(values[first : last - 1] for values in (self.h, self.phase, self.gap, self.usable)),
+            t=self.t[rows],
+            x=self.x[rows],
+            u=self.u[rows],
+            y=self.y[rows],
+            run=self.run[rows] - self.run[first],
+            h=self.h[steps],
+            phase=self.phase[steps],
+            gap=self.gap[steps],
+            usable=self.usable[steps],
             bounds=(0, *inside, last - first),
         )
 

@@ -146,7 +146,7 @@ def _as_delay(value: Numeric, runs: list[Run]) -> Float[Values, " m"] | None:
     if not is_traced([delay, [run.t for run in runs]]):
         span = max(float(run.t[-1] - run.t[0]) for run in runs)
         if delay.min() < 0 or delay.max() >= span:
-            raise ValueError(f"delay is a time from zero to below the log's span, {span:g}, but it is {value}.")
+            raise ValueError(f"delay is a time from zero to below the log's span, {span:g}, but it is {value!r}.")
     return delay
 
 

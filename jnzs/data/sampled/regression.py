@@ -164,4 +164,4 @@ def has_idle_input(z: Table, change: Table, variances: Float[Values, "n n+m"]) -
     independent = ratio(1.0, sensitivity * lengths(z))
     rounding = _ROUNDINGS * xp.finfo(z.dtype).eps * xp.outer(lengths(change), sensitivity)
     clarity = ratio(xp.abs(change.T @ influence), xp.sqrt(frozen(variances)) + rounding).max(0)
-    return ((independent < _NEARLY_DEPENDENT) & (clarity < SIGNIFICANT))[change.shape[1] :].any()
+    return xp.any(((independent < _NEARLY_DEPENDENT) & (clarity < SIGNIFICANT))[change.shape[1] :])

@@ -28,7 +28,7 @@ def describe(
     """`jump` is the step that a warning of a jump would name."""
     xp = namespace(found)
     sample_time = xp.median(log.h[log.longest_run])
-    report = Report(
+    fields = dict(
         samples=len(log.x),
         skipped=xp.sum((found.steps.weights == 0) & (log.h > _LONG_STEP * sample_time)),
         spikes=spikes,
@@ -44,7 +44,7 @@ def describe(
         delay=xp.zeros(log.u.shape[1]) if plan.delay is None else plan.delay,
         sensor_drift=xp.zeros(log.x.shape[1]) if drift_rate is None else drift_rate,
     )
-    return jax.tree.map(lambda leaf: frozen(xp.asarray(leaf, float)), report)
+    return Report(**{name: frozen(xp.asarray(value, float)) for name, value in fields.items()})
 
 
 def combine(reports: Sequence[Report]) -> Report:

@@ -1,5 +1,6 @@
 """The arrays that a user gives as a log, checked."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -36,20 +37,26 @@ class Run(NamedTuple):
         return all(len(u) == len(self.t) for u in self.u)
 
 
-def as_runs(t: Numeric, x: Numeric, u: PerPlayer, y: PerPlayer, name: str = "x", blanks: bool = False) -> list[Run]:
+def as_runs(
+    t: Numeric, x: Numeric, u: PerPlayer, y: PerPlayer | None, name: str = "x", blanks: bool = False
+) -> list[Run]:
     """Check one run, or a list of runs if `t` is a list of vectors.
 
     Messages call `x` by `name`. With `blanks`, it may hold NaN.
     """
     if not (isinstance(t, list | tuple) and t and np.size(t[0]) > 1):
         return [_as_run("", t, x, u, y, name, blanks)]
-    for label, value in ({name: x, "u": u} | ({} if y is None else {"y": y})).items():
-        if not isinstance(value, list | tuple) or len(value) != len(t):
-            raise ValueError(f"t lists {len(t)} runs, so {label} must be a list with one entry per run too.")
-    places = [f" of run {k}" for k in range(len(t))] if len(t) > 1 else [""]
-    runs = [
-        _as_run(where, t[k], x[k], u[k], None if y is None else y[k], name, blanks) for k, where in enumerate(places)
-    ]
+
+    def per_run(label: str, value: Numeric) -> Sequence[Numeric]:
+        if not isinstance(value, list | tuple) or len(value) != len(times):
+            raise ValueError(f"t lists {len(times)} runs, so {label} must be a list with one entry per run too.")
+        return value
+
+    times: Sequence[Numeric] = t
+    places = [f" of run {k}" for k in range(len(times))] if len(times) > 1 else [""]
+    states, inputs = per_run(name, x), per_run("u", u)
+    outputs = [None] * len(times) if y is None else per_run("y", y)
+    runs = [_as_run(where, times[k], states[k], inputs[k], outputs[k], name, blanks) for k, where in enumerate(places)]
     for k, run in enumerate(runs):
         if run.channels != runs[0].channels:
             raise ValueError(
@@ -59,7 +66,7 @@ def as_runs(t: Numeric, x: Numeric, u: PerPlayer, y: PerPlayer, name: str = "x",
     return runs
 
 
-def _as_run(where: str, t: Numeric, x: Numeric, u: PerPlayer, y: PerPlayer, x_name: str, blanks: bool) -> Run:
+def _as_run(where: str, t: Numeric, x: Numeric, u: PerPlayer, y: PerPlayer | None, x_name: str, blanks: bool) -> Run:
     t = _as_table(f"t{where}", t)
     rows = len(t)
     if t.shape[1] != 1 or rows < 2:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple, TypeVar
 
@@ -26,6 +25,7 @@ from jnzs.data.sampled.runs import Run
 from jnzs.data.sampled.traced import fit_traced, follow_plan
 from jnzs.numerics.precision import full_precision
 from jnzs.problem.arrays import is_traced, warn_of_truncation
+from jnzs.problem.warn import warn_user
 
 Tree = TypeVar("Tree")
 
@@ -81,7 +81,7 @@ def warn_about(matrices: Matrices) -> None:
     for message in log_warnings(
         int(report.symptoms), float(report.jump_time), int(report.jump_run), rank, len(matrices.z)
     ):
-        warnings.warn(message, DataWarning, stacklevel=3)
+        warn_user(message, DataWarning)
 
 
 def _prepare(runs: list[Run], options: Options) -> Log:
@@ -105,7 +105,7 @@ def _fit_in_pieces(log: Log, options: Options, progress: bool | None) -> _Part:
     hidden = (count == 1 or None) if progress is None else not progress
     parts, settled = [], None
     with tqdm(desc="Fitting", total=rows, unit="row", unit_scale=True, disable=hidden, leave=False) as bar:
-        for first, last in itertools.pairwise(np.arange(count + 1) * rows // count):
+        for first, last in itertools.pairwise(k * rows // count for k in range(count + 1)):
             piece = log.rows(first, last)
             choice = (settled and follow(piece, options, settled)) or choose(piece, options, simulate=settled is None)
             if choice.replay is not None:

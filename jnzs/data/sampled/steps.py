@@ -177,7 +177,7 @@ def _smooth_areas(signals: Table, h: PerStep, usable: Bool[Values, " steps"]) ->
     distances = xp.asarray((1 + nodes) / 2, h.dtype)[:, None, None] - times
     products = xp.asarray(weights / 2, h.dtype)[:, None] * distances.prod(1)
     padded = xp.pad(signals, ((REACH - 1, REACH - 1), (0, 0)))
-    areas = 0.0
+    areas = xp.zeros_like(signals[:-1])
     for k in range(2 * REACH):
         spread = xp.concatenate([times[k] - times[:k], times[k] - times[k + 1 :]]).prod(0)
         lagrange_integral = (products / distances[:, k]).sum(0) / spread

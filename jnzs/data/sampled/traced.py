@@ -4,9 +4,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool
 
 from jnzs.data.advice import Symptom
-from jnzs.data.evidence import Offsets, Report
+from jnzs.data.evidence import Offsets, Report, Values
 from jnzs.data.sampled.equations import Equations
 from jnzs.data.sampled.estimate import as_equations, estimate
 from jnzs.data.sampled.log import Log, nearest_rows, set_aside
@@ -34,7 +35,7 @@ def fit_traced(log: Log, options: Options) -> tuple[Equations, Report]:
 @eqx.filter_jit
 @full_precision
 def _fit(log: Log, plan: Plan, options: Options) -> tuple[Equations, Report]:
-    spikes = jnp.zeros(len(log.x), bool)
+    spikes: Bool[Values, " rows"] = jnp.zeros(len(log.x), bool)
     if options.spikes is not None and len(options.spikes):
         spikes = nearest_rows(log, options.spikes)
         log = set_aside(log, spikes)

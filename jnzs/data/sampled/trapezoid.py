@@ -90,7 +90,7 @@ def excess(A: Float[Values, "n n"], h: Float[Values, " lengths"]) -> Float[Value
     return repeat(shorten, start, _FRACTION_DEPTH, lambda old, new: False)[1] @ A * quarter
 
 
-def count_nodes(h: Float[np.ndarray, " steps"]) -> int:
+def count_nodes(h: PerStep) -> int:
     """At how many lengths `even_out` must evaluate G for these steps."""
     spread = 1 - (h.min() / h.max()) ** 2 if h.any() else 0
     return 1 if spread <= _EQUAL else NODES_FOR_JITTER if spread <= _JITTER else MOST_NODES

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from jnzs.data.advice import Symptom
 from jnzs.data.evidence import Hold, Replay, Report
-from jnzs.data.sampled.backend import lengths
+from jnzs.data.sampled.backend import Values, lengths
 from jnzs.data.sampled.choices.delay import choose_delay
 from jnzs.data.sampled.choices.hold import choose_hold
 from jnzs.data.sampled.choices.replay import trend, validate
@@ -23,7 +23,7 @@ from jnzs.data.sampled.regression import SIGNIFICANT, variances
 from jnzs.data.sampled.reports import describe
 from jnzs.data.sampled.steps import as_steps
 
-_SAME_NOISE = 1.25
+_SAME_NOISE = 1.25  # A residual that is so many times larger shows that something has changed.
 
 
 class Choice(NamedTuple):
@@ -81,7 +81,7 @@ def follow(log: Log, options: Options, earlier: Choice) -> Choice | None:
     return Choice(spikes=Spikes(rows=np.zeros(len(log.x), bool), bridge=False), trial=trial, report=report, replay=None)
 
 
-def _noise(trial: Trial) -> Float[np.ndarray, " n"]:
+def _noise(trial: Trial) -> Float[Values, " n"]:
     """The size of a window's residual, in the log's units."""
     fit = trial.found.fit
     return lengths(fit.residual) * trial.found.steps.scale[: len(fit.plant)] / np.sqrt(fit.windows.used)
@@ -120,7 +120,7 @@ def _inputs_act(trial: Trial) -> bool:
     return bool(clear[:, len(fit.plant) :].any())
 
 
-def _drift_rate(log: Log, trial: Trial) -> Float[np.ndarray, " n"]:
+def _drift_rate(log: Log, trial: Trial) -> Float[Values, " n"]:
     """The mean rate d of each sensor's drift in the longest run. It adds −A d t to the rate of the measured state."""
     run = log.longest_run
     steps = trial.found.steps

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jnzs.data.sampled.backend import Table, lengths, ratio, whitener
+from jnzs.data.sampled.backend import Table, Values, lengths, ratio, whitener
 from jnzs.data.sampled.choices.symptoms import FED_BACK_ALLOWANCE, free_of_fit
 from jnzs.data.sampled.choices.trial import ROUNDING, Trial, attempt
 from jnzs.data.sampled.estimate import Estimate, delay_slopes, estimate
@@ -27,11 +27,11 @@ _SPARE_WINDOWS = 10
 
 
 class _Delay(NamedTuple):
-    samples: Float[np.ndarray, " m"]
-    errors: Float[np.ndarray, "m m"]  # A factor of their covariance.
+    samples: Float[Values, " m"]
+    errors: Float[Values, "m m"]  # A factor of their covariance.
 
     @property
-    def spread(self) -> Float[np.ndarray, " m"]:
+    def spread(self) -> Float[Values, " m"]:
         return np.linalg.norm(self.errors, axis=1)
 
 
@@ -70,7 +70,7 @@ def choose_delay(log: Log, trial: Trial, window: int | None) -> Trial:
     return delayed if delayed.rank >= undelayed.rank else undelayed
 
 
-def _search(log: Log, steps: Steps, length: int) -> Float[np.ndarray, " m"]:
+def _search(log: Log, steps: Steps, length: int) -> Float[Values, " m"]:
     """The whole samples of delay under which least squares on windows leaves the smallest residual.
 
     All inputs move together first, and then each by itself.
@@ -83,7 +83,7 @@ def _search(log: Log, steps: Steps, length: int) -> Float[np.ndarray, " m"]:
     gram = inputs.T @ inputs
     overlaps = inputs.T @ change
 
-    def costs(choices: Int[np.ndarray, "candidates m"]) -> Float[np.ndarray, " candidates"]:
+    def costs(choices: Int[Values, "candidates m"]) -> Float[Values, " candidates"]:
         """Minus twice the log likelihood, up to a constant."""
         columns = choices * m + np.arange(m)
         effects = np.linalg.solve(gram[columns[..., None], columns[:, None]] + _RIDGE * np.eye(m), overlaps[columns])
@@ -98,7 +98,7 @@ def _search(log: Log, steps: Steps, length: int) -> Float[np.ndarray, " m"]:
     return lags[best].astype(float)
 
 
-def _beyond_states(log: Log, steps: Steps, length: int, lags: Int[np.ndarray, " lags"]) -> tuple[Table, Table, float]:
+def _beyond_states(log: Log, steps: Steps, length: int, lags: Int[Values, " lags"]) -> tuple[Table, Table, float]:
     """The windows' Δx, and their ∫u at each lag, less what ∫x explains and of unit length; and the windows' number."""
     steps = steps.first(_SEARCHED_WINDOWS * max(length, 4))
     windows = whole_windows(steps, length)
@@ -113,14 +113,14 @@ def _beyond_states(log: Log, steps: Steps, length: int, lags: Int[np.ndarray, " 
 
 
 def _refine(
-    log: Log, base: Trial, samples: Float[np.ndarray, " m"], sample: float, groups: Float[np.ndarray, "m groups"]
+    log: Log, base: Trial, samples: Float[Values, " m"], sample: float, groups: Float[Values, "m groups"]
 ) -> _Delay | None:
     """Move each group of inputs' delay until the residuals no longer follow the inputs' slopes. None if that fails."""
     reach = max(1, base.plan.window)
     run = log.longest_run
     for _ in range(_MOST_STEPS):
         plan = base.plan._replace(delay=samples * sample)
-        unmoved = np.array_equal(plan.delay, 0 * samples if base.plan.delay is None else base.plan.delay)
+        unmoved = np.array_equal(samples * sample, 0 * samples if base.plan.delay is None else base.plan.delay)
         step = _gauss_newton_step(base.found if unmoved else estimate(as_steps(log, plan), plan), groups)
         if step is None:
             return None
@@ -134,7 +134,7 @@ def _refine(
     return None
 
 
-def _gauss_newton_step(found: Estimate, groups: Float[np.ndarray, "m groups"]) -> _Delay | None:
+def _gauss_newton_step(found: Estimate, groups: Float[Values, "m groups"]) -> _Delay | None:
     """δ that solves Σ_windows (B J°)' Σ⁻¹ (e − B J δ) = 0, and its error.
 
     J holds the slopes of ∫u with respect to the delay, and J° those of the external input, which are free of noise.
@@ -155,7 +155,7 @@ def _gauss_newton_step(found: Estimate, groups: Float[np.ndarray, "m groups"]) -
     # Sums over neighbours allow for the noise that windows share.
     centred = moves - moves.mean(0)
     pairs = (centred[:-2] + centred[1:-1] + centred[2:]) / np.sqrt(3)
-    return _Delay(samples=moves.sum(0), errors=np.linalg.qr(np.vstack([pairs, np.zeros((m, m))]), "r").T)
+    return _Delay(samples=moves.sum(0), errors=np.transpose(np.linalg.qr(np.vstack([pairs, np.zeros((m, m))]), "r")))
 
 
 def _differ(delay: _Delay) -> bool:

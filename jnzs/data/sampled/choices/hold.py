@@ -13,7 +13,7 @@ from jnzs.data.sampled.steps import Steps
 from jnzs.data.sampled.windows import triangles, with_trends
 
 _SLOW = 0.7  # An input is slow if its second differences are at most this share of its first.
-_CLEARLY_BETTER = 20  # In twice the log likelihood ratio.
+_CLEARLY_BETTER = 20.0  # In twice the log likelihood ratio.
 _WORTH_A_TRIAL = 5
 _QUICK_LOOK = 4096  # Steps.
 _ROUNDING = 1e-12

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jnzs.data.evidence import Replay
-from jnzs.data.sampled.backend import Table, lengths, ratio
+from jnzs.data.sampled.backend import Table, Values, lengths, ratio
 from jnzs.data.sampled.choices.trial import Trial, has_enough_windows
 from jnzs.data.sampled.estimate import Estimate, estimate
 from jnzs.data.sampled.log import Log
@@ -32,9 +32,9 @@ _STAIR = 0.15  # A sensor's resolution is less than this share of its range; an 
 class _Recursion(NamedTuple):
     """x⁺ = flows[kind] x + forcing, for each step of a run, in the scaled units of `Steps`."""
 
-    flows: Float[np.ndarray, "kinds n n"]
-    kind: np.ndarray
-    forcing: Float[np.ndarray, "steps n"]
+    flows: Float[Values, "kinds n n"]
+    kind: Int[np.ndarray, " steps"]
+    forcing: Float[Values, "steps n"]
     growth: float  # The rate, per step, of the mode that decays least.
 
 
@@ -53,7 +53,9 @@ def validate(log: Log, trial: Trial) -> Validation:
     found, border = _fit_without_the_end(log, trial, run) if trial.exciting else (trial.found, None)
     recursion = _as_recursion(found, run) if trial.exciting and found.steps.weights[run].any() else None
     if recursion is None:
-        return Validation(replay=None, follows=True, swapped=_is_staircase(x).any() or _is_rougher(x, log.u[rows]))
+        return Validation(
+            replay=None, follows=True, swapped=bool(_is_staircase(x).any()) or _is_rougher(x, log.u[rows])
+        )
 
     count = len(x) - 1
     row = np.arange(count + 1)
@@ -87,12 +89,12 @@ def validate(log: Log, trial: Trial) -> Validation:
     )
 
 
-def simulation_fit(measured: Table, simulated: Table) -> Float[np.ndarray, " n"]:
+def simulation_fit(measured: Table, simulated: Table) -> Float[Values, " n"]:
     """1 − ‖measured − simulated‖ / ‖measured − mean‖, per signal."""
     return 1 - ratio(lengths(measured - simulated), lengths(measured - measured.mean(0)))
 
 
-def trend(found: Estimate, run: slice, degree: int) -> Float[np.ndarray, "degree+1 n"]:
+def trend(found: Estimate, run: slice, degree: int) -> Float[Values, "degree+1 n"]:
     """The coefficients of the polynomial in the phase that best explains what the plant leaves of each Δx, per time."""
     steps = found.steps
     weights = steps.weights[run, None]
@@ -132,7 +134,7 @@ def _as_recursion(found: Estimate, run: slice) -> _Recursion | None:
     A, B, offsets = np.hsplit(plant, [n, size])
     duration = steps.duration[run]
     powers = np.polynomial.polynomial.polyvander(steps.phase[run], offsets.shape[1] - 1)
-    forcing = steps.z[run, n:] @ B.T + duration[:, None] * powers @ offsets.T
+    forcing = np.asarray(steps.z[run, n:] @ B.T + duration[:, None] * powers @ offsets.T)
 
     nearest = np.rint(_STEP_LENGTHS * duration / np.quantile(duration, 0.9))
     _, first, kind = np.unique(nearest, return_index=True, return_inverse=True)
@@ -147,29 +149,29 @@ def _as_recursion(found: Estimate, run: slice) -> _Recursion | None:
     return _Recursion(flows=flows, kind=kind, forcing=forcing, growth=float(np.log(max(radius, np.finfo(float).tiny))))
 
 
-def _simulate(recursion: _Recursion, x: Table, restarts: Bool[np.ndarray, " rows"]) -> Table:
-    simulated = x.copy()
+def _simulate(recursion: _Recursion, x: Table, restarts: Bool[Values, " rows"]) -> Table:
+    simulated = np.array(x)
     flows = list(recursion.flows)
     for k in np.flatnonzero(~restarts[1:]).tolist():
         simulated[k + 1] = flows[recursion.kind[k]] @ simulated[k] + recursion.forcing[k]
     return simulated
 
 
-def _forecast_skill(recursion: _Recursion, x: Table, restarts: Bool[np.ndarray, " rows"]) -> Float[np.ndarray, " n"]:
+def _forecast_skill(recursion: _Recursion, x: Table, restarts: Bool[Values, " rows"]) -> Float[Values, " n"]:
     """The share by which knowing the inputs cuts the error of a forecast from the last restart."""
     blind = recursion._replace(forcing=np.broadcast_to(recursion.forcing.mean(0), recursion.forcing.shape))
     informed, uninformed = (lengths(x - _simulate(each, x, restarts)) for each in (recursion, blind))
     return 1 - ratio(informed, uninformed)
 
 
-def _fit_beneath_noise(measured: Table, simulated: Table) -> Float[np.ndarray, " n"]:
+def _fit_beneath_noise(measured: Table, simulated: Table) -> Float[Values, " n"]:
     """The simulation fit from products of neighbouring samples, to which white sensor noise adds nothing."""
     error, signal = (np.sum(v[1:] * v[:-1], 0) for v in (measured - simulated, measured - measured.mean(0)))
     resolved = signal > lengths(measured - measured.mean(0)) ** 2 * 5 / np.sqrt(len(measured))
     return np.where(resolved, 1 - np.sqrt(ratio(np.maximum(error, 0), signal)), 0)
 
 
-def _is_staircase(x: Table) -> Bool[np.ndarray, " n"]:
+def _is_staircase(x: Table) -> Bool[Values, " n"]:
     """Whether a signal mostly stands still and then leaps, as an input does and no state can."""
     moves = np.abs(np.diff(x, axis=0))
     count = np.count_nonzero(moves, 0)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jnzs.data.sampled.backend import Table, ratio
+from jnzs.data.sampled.backend import Table, Values, ratio
 from jnzs.data.sampled.choices.trial import ROUNDING, with_likelier_weights
 from jnzs.data.sampled.log import Log
 from jnzs.data.sampled.plan import Plan
@@ -23,7 +23,7 @@ _CLOSE_ENOUGH = 2  # A line may stand in for a sample if it misses sound ones by
 
 
 class Spikes(NamedTuple):
-    rows: Bool[np.ndarray, " rows"]
+    rows: Bool[Values, " rows"]
     bridge: bool  # Whether the line between their neighbours can stand in for them.
 
 
@@ -61,7 +61,7 @@ def has_outliers(residual: Table) -> bool:
     return bool(np.any(reach > _OUTLIER * _usual(residual[:_MOST_SAMPLED] - middle)))
 
 
-def _residual(steps: Steps, suspect: Bool[np.ndarray, " steps"]) -> Float[np.ndarray, "steps n"]:
+def _residual(steps: Steps, suspect: Bool[Values, " steps"]) -> Float[Values, "steps n"]:
     """Every step's residual from the fit to those that are not suspect, less the constant of its run."""
     trusted = with_likelier_weights(steps._replace(weights=steps.weights * ~suspect))
     fit = plain_fit(trusted.first(_MOST_SAMPLED))
@@ -75,28 +75,28 @@ def _residual(steps: Steps, suspect: Bool[np.ndarray, " steps"]) -> Float[np.nda
     return residual
 
 
-def _usual(values: Table) -> Float[np.ndarray, " columns"]:
+def _usual(values: Table) -> Float[Values, " columns"]:
     return np.quantile(np.abs(values[:: 1 + len(values) // _MOST_SAMPLED]), _TYPICAL, axis=0)
 
 
-def _quantum(change: Table) -> Float[np.ndarray, " n"]:
+def _quantum(change: Table) -> Float[Values, " n"]:
     """The resolution of each sensor that often repeats a reading, and zero for the others."""
     sizes = np.abs(change[:_MOST_SAMPLED])
     smallest = np.min(sizes, 0, initial=np.inf, where=sizes > 0)
     return np.where((np.mean(sizes == 0, 0) > 1 - _TYPICAL) & np.isfinite(smallest), smallest, 0)
 
 
-def _exceeds_usual(values: Table, floor: Table) -> Bool[np.ndarray, "rows columns"]:
+def _exceeds_usual(values: Table, floor: Table) -> Bool[Values, "rows columns"]:
     return np.abs(values) > _OUTLIER * np.maximum(_usual(values), floor)
 
 
-def _lone_extremes(u: Float[np.ndarray, "rows m"]) -> Bool[np.ndarray, " rows"]:
+def _lone_extremes(u: Float[Values, "rows m"]) -> Bool[Values, " rows"]:
     """The rows in which an input lies far outside the range of nearly all its values."""
     low, high = np.quantile(u[:: 1 + len(u) // _MOST_SAMPLED], [0.01, 0.99], axis=0)
     return np.any((high > low) & (np.abs(u - (low + high) / 2) > _OUTLIER * (high - low) / 2), 1)
 
 
-def _excursions(errors: Table, change: Table, log: Log) -> Bool[np.ndarray, " rows"]:
+def _excursions(errors: Table, change: Table, log: Log) -> Bool[Values, " rows"]:
     """The rows between a step with an error and a later one with the opposite error, or the end of their run."""
     rows = np.zeros(len(log.x), bool)
     # An error that the signal itself does not show comes from the model, as when a pulse of input acts late.

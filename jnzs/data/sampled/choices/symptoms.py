@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jnzs.data.advice import Symptom
-from jnzs.data.sampled.backend import Table, lengths, ratio, solve_rows
+from jnzs.data.sampled.backend import Table, Values, lengths, ratio, solve_rows
 from jnzs.data.sampled.choices.trial import ROUNDING, Trial, has_enough_windows, step_errors
 from jnzs.data.sampled.plan import PLAIN
 from jnzs.data.sampled.regression import SIGNIFICANT, Regression, influence_of, instrumental_fit
@@ -95,7 +95,7 @@ def _fits(trial: Trial) -> list[Regression]:
     return [fit for fit in fits if len(fit.z) == trial.rank and fit.misfit.max() > ROUNDING]
 
 
-def _input_features(steps: Steps, external: Float[np.ndarray, "rows m"]) -> Table:
+def _input_features(steps: Steps, external: Float[Values, "rows m"]) -> Table:
     """u², u³, the change of u over each lag, and what would turn a fitted delay into a gradual lag."""
     external = ratio(external, np.abs(external).max(0))
     u = steps.delayed(external)[:-1]
@@ -152,7 +152,7 @@ def _memory(residual: Table, whole: Table) -> float:
     return float(np.max(ratio(total, 1.25 * lengths(products)) * material * most))
 
 
-def _score(columns: Table, residual: Table, coarse: Bool[np.ndarray, " n"]) -> float:
+def _score(columns: Table, residual: Table, coarse: Bool[Values, " n"]) -> float:
     """The largest correlation of a column with a state's residual, in standard deviations.
 
     The variance allows for noise of varying size, but then a misfit that is confined to a few windows excuses

@@ -5,7 +5,7 @@ from jaxtyping import Float
 
 from jnzs.data.advice import Symptom
 from jnzs.data.evidence import Offsets
-from jnzs.data.sampled.backend import Table, lengths, ratio
+from jnzs.data.sampled.backend import Table, Values, lengths, ratio
 from jnzs.data.sampled.choices.trial import ROUNDING, Trial, attempt
 from jnzs.data.sampled.log import Log
 from jnzs.data.sampled.plan import LONG_RUN, PLAIN, Plan
@@ -26,14 +26,15 @@ def first_offsets(log: Log, plan: Plan) -> Offsets:
     """An operating point per run, unless the runs are short and agree: one for each would bias a noisy fit."""
     if len(log.runs) == 1 or np.median(np.diff(log.bounds)) >= LONG_RUN:
         return Offsets.PER_RUN
-    shared, own = (plain_fit(as_steps(log, plan._replace(offsets=kind))) for kind in (Offsets.SHARED, Offsets.PER_RUN))
-    if shared.misfit.max() < ROUNDING or len(own.z) < len(shared.z) or own.windows.used <= len(own.z):
+    steps = as_steps(log, plan._replace(offsets=Offsets.SHARED))
+    shared = plain_fit(steps)
+    own = plain_fit(steps._replace(group=log.run[:-1], centre=np.repeat(steps.centre, len(log.runs), 0)))
+    spare = float(own.windows.used) - len(own.z)
+    if shared.misfit.max() < ROUNDING or len(own.z) < len(shared.z) or spare <= 0:
         return Offsets.SHARED
-    scales = [
-        as_steps(log, plan._replace(offsets=kind)).scale[: log.x.shape[1]] for kind in (Offsets.SHARED, Offsets.PER_RUN)
-    ]
-    squares = [(lengths(fit.residual) * scale) ** 2 for fit, scale in zip((shared, own), scales, strict=True)]
-    differ = _f_score(*squares, len(log.runs) - 1, float(own.windows.used) - len(own.z)) > _SIGNIFICANT
+    differ = (
+        _f_score(lengths(shared.residual) ** 2, lengths(own.residual) ** 2, len(log.runs) - 1, spare) > _SIGNIFICANT
+    )
     return Offsets.PER_RUN if differ else Offsets.SHARED
 
 
@@ -70,7 +71,7 @@ def choose_drift(log: Log, trial: Trial, window: int | None, highest: int = _HIG
     # Under a few slow changes of input, a polynomial can also stand in for dynamics that the plant lacks.
     inputs = _block_sums(fits[-1].windows.sum(trial.found.steps.z[:, log.x.shape[1] :]), runs)
     slow = _memory(inputs).mean() > _SLOW_INPUTS
-    blocks = np.count_nonzero(sums[0].any(1))
+    blocks = int(np.count_nonzero(sums[0].any(1)))
 
     def improves(high: int, low: int) -> bool:
         spare = blocks - runs * (degrees[high] + 1)
@@ -105,12 +106,12 @@ def _block_sums(columns: Table, runs: int) -> Table:
     return np.add.reduceat(columns, starts)
 
 
-def _memory(blocks: Table) -> Float[np.ndarray, " columns"]:
+def _memory(blocks: Table) -> Float[Values, " columns"]:
     """The correlation of each block with the next, if it is positive."""
     return np.maximum(ratio(np.sum(blocks[1:] * blocks[:-1], 0), lengths(blocks) ** 2), 0)
 
 
-def _f_score(restricted: Float[np.ndarray, " n"], free: Float[np.ndarray, " n"], tested: int, spare: float) -> float:
+def _f_score(restricted: Float[Values, " n"], free: Float[Values, " n"], tested: int, spare: float) -> float:
     """The largest F statistic of these sums of squares, in standard deviations, by Paulson's approximation."""
     root = np.cbrt(np.maximum(restricted - free, 0) / tested / (free / spare + np.finfo(float).tiny ** 0.5))
     top, bottom = (2 / (9 * freedom) for freedom in (tested, spare))

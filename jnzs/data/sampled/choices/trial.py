@@ -6,12 +6,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jnzs.data.evidence import Hold
-from jnzs.data.sampled.backend import PerStep, Table, lengths, ratio
+from jnzs.data.sampled.backend import PerStep, Table, Values, lengths, ratio
 from jnzs.data.sampled.estimate import Estimate, estimate, fit_with_instruments, with_even_steps
 from jnzs.data.sampled.log import Log
 from jnzs.data.sampled.plan import PLAIN, Plan
 from jnzs.data.sampled.regression import (
-    Regression,
     condition,
     instrumental_fit,
     plain_fit,
@@ -133,10 +132,10 @@ def _with_run_weights(log: Log, plain: Estimate) -> PerStep:
     if len(log.runs) == 1 or plain.fit.misfit.max() < ROUNDING:
         return weights
     squares = step_errors(plain.fit.residual) ** 2
-    typical = np.mean(squares[weights > 0]) if np.median(squares[weights > 0]) == 0 else np.median(squares[weights > 0])
+    typical = np.median(squares[weights > 0]) or np.mean(squares[weights > 0])
     run = log.run[:-1]
     level = (np.bincount(run, squares) + _PRIOR_STEPS * typical) / (np.bincount(run, weights > 0) + _PRIOR_STEPS)
-    return ratio(weights, np.sqrt(ratio(level, np.float64(typical)))[run])
+    return ratio(weights, np.sqrt(level / typical)[run])
 
 
 def _best_window(steps: Steps) -> int:
@@ -148,7 +147,7 @@ def _best_window(steps: Steps) -> int:
     return length if external is steps.u else _sharpest(steps, external, len(fit.z)) or length
 
 
-def _sharpest(steps: Steps, external: Float[np.ndarray, "rows m"], most: int) -> int:
+def _sharpest(steps: Steps, external: Float[Values, "rows m"], most: int) -> int:
     """Shorten the windows for as long as that sharpens the estimate."""
     count = len(steps.z)
     factor = 2 if count < _LONG_LOG else 4
@@ -158,7 +157,7 @@ def _sharpest(steps: Steps, external: Float[np.ndarray, "rows m"], most: int) ->
         windows = windows_with_a_past(steps, length)
         if windows.used < windows_needed(steps.x.shape[1], steps.u.shape[1], length):
             continue
-        fit: Regression = instrumental_fit(steps, windows, external, most)
+        fit = instrumental_fit(steps, windows, external, most)
         if len(fit.z) == 0:
             continue
         merit = len(fit.z), -float(vagueness(fit))
