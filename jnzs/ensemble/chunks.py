@@ -39,10 +39,13 @@ def draw_chunk(draw: Draw, key: PRNGKeyArray, start: int, share: int, devices: D
 
 
 def solve_chunk(drawn: Drawn, solver: Auto, solutions: bool, devices: Devices) -> Columns:
-    games, teams = drawn
-    nash = solve_batch(*games, solver, devices=devices)
-    team = solve_batch(*teams, Auto(solver.tol), devices=devices)
-    columns = jax.device_get(_measuring(devices)(*games, nash, team))
+    # Games that lie on a mesh would be solved there, by one program that holds every rescue.
+    games, teams = jax.device_put(drawn, devices[0]) if len(devices) > 1 else drawn
+    # Unless the user has set a number of CPU devices, the solver takes all the cores.
+    chosen = devices if len(devices) > 1 or jax.config.values["jax_num_cpu_devices"] > 0 else None
+    nash = solve_batch(*games, solver, devices=chosen)
+    team = solve_batch(*teams, Auto(solver.tol), devices=chosen)
+    columns = jax.device_get(_measuring(devices)(*drawn[0], nash, team))
     return columns | ({"K": np.concatenate(nash.K, 1), "P": np.stack(nash.P, 1)} if solutions else {})
 
 
