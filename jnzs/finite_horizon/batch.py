@@ -1,7 +1,6 @@
 """Sweep each game of a batch, and give the failed ones zero derivatives."""
 
 import functools
-import math
 from typing import NamedTuple
 
 import equinox as eqx
@@ -15,7 +14,8 @@ from jnzs.finite_horizon.horizon import Horizon
 from jnzs.finite_horizon.play import Play
 from jnzs.finite_horizon.sweeps import Laws, Sweep, continuous_laws, sweep_continuous, sweep_discrete
 from jnzs.game.stacked import Values
-from jnzs.numerics.batching import core_rank, flatten_batch, map_batch, split_shared, unflatten_batch
+from jnzs.numerics.batching import core_rank, map_batch
+from jnzs.numerics.in_turn import in_turn
 from jnzs.numerics.inverse import LARGEST_WITHOUT_LIBRARY
 from jnzs.numerics.march import Stepping
 from jnzs.numerics.masking import frozen_unless
@@ -45,20 +45,14 @@ class Options(NamedTuple):
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def sweep_games(options: Options, games: Games, grid: Grid) -> Sweep:
-    """A `Sweep` with the batch axes in front. A CPU takes the games in turn, so that none waits for another."""
+    """A `Sweep` with the batch axes in front."""
+    return _sweep_each(options._replace(stepping=Stepping(options.stepping.max_steps)), games, grid)
 
-    def side_by_side(games: Games, grid: Grid) -> Sweep:
-        return map_batch(lambda game: _sweep(options, game, grid), options.shape, games)
 
-    def in_turn(games: Games, grid: Grid) -> Sweep:
-        varying, shared = split_shared(flatten_batch(games, options.shape))
-        swept = jax.lax.map(lambda own: _sweep(options, eqx.combine(own, shared), grid), varying)
-        return unflatten_batch(swept, options.shape)
-
-    on_cpu = side_by_side if math.prod(options.shape) <= 1 else in_turn
-    if on_cpu is side_by_side:
-        return side_by_side(games, grid)
-    return jax.lax.platform_dependent(games, grid, cpu=on_cpu, default=side_by_side)
+@functools.partial(jax.jit, static_argnums=0)  # The derivative needs it again, and need not trace it again.
+def _sweep_each(options: Options, games: Games, grid: Grid) -> Sweep:
+    sweep = in_turn(functools.partial(_sweep, options), one_kernel=False)
+    return map_batch(lambda game: sweep(game, grid), options.shape, games)
 
 
 @sweep_games.defjvp

@@ -13,6 +13,7 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -44,29 +45,31 @@ _ENOUGH = 30  # The correction that is still accepted where it stagnates, in tol
 _ESTIMATE_EXPONENT = 0.2  # The estimate is of order five and the step of order nine, so it counts tol to this power.
 
 
-class System(NamedTuple):
-    """A differential equation for a flat vector, near the start of one step."""
+class System(eqx.Module):
+    """A `march.Equation` for one flat vector, in the time `direction` · t."""
 
-    rate: Callable[[Scalar, Flat], Flat]
-    error: Callable[[Flat, Flat], Scalar]  # Of a change, relative to y.
-    linear: PyTree[Linear]  # The stiff part, for each leaf of `unravel(y)`.
-    unravel: Callable[[Flat], PyTree]
+    equation: PyTree
+    unravel: Callable[[Flat], PyTree] = eqx.field(static=True)
+    direction: Scalar | int = 1
+
+    def rate(self, t: Scalar, y: Flat) -> Flat:
+        return self.direction * ravel_pytree(self.equation.rate(self.direction * t, self.unravel(y)))[0]
+
+    def error(self, change: Flat, y: Flat) -> Scalar:
+        equation, *arrays = jax.lax.stop_gradient((self.equation, self.unravel(change), self.unravel(y)))
+        return equation.error(*arrays).astype(y.dtype)
+
+    def linear_part(self, t: Scalar, y: Flat) -> PyTree[Linear]:
+        equation, t, y = jax.lax.stop_gradient((self.equation, t, y))
+        linear = equation.linear_part(self.direction * t, self.unravel(y))
+        return jax.tree.map(lambda side: self.direction * side, linear)
 
 
 def stages(equation: PyTree, t: Scalar, h: Scalar, y: PyTree, tol: Scalar) -> tuple[PyTree, Scalar]:
     """`radau_step` for a `march.Equation` and its pytree y. Each leaf gains a first axis, for the times t + h NODES."""
     flat, unravel = ravel_pytree(y)
-
-    def rate(t: Scalar, y: Flat) -> Flat:
-        return ravel_pytree(equation.rate(t, unravel(y)))[0]
-
-    def error(change: Flat, y: Flat) -> Scalar:
-        fixed, *arrays = jax.lax.stop_gradient((equation, unravel(change), unravel(y)))
-        return fixed.error(*arrays).astype(y.dtype)
-
-    fixed, time, start = jax.lax.stop_gradient((equation, t, y))
-    system = System(rate=rate, error=error, linear=fixed.linear_part(time, start), unravel=unravel)
-    found, estimate = radau_step(system, t, h, flat, ravel_pytree(fixed.rate(time, start))[0], tol)
+    system = System(equation, unravel)
+    found, estimate = radau_step(system, t, h, flat, system.rate(t, flat), tol)
     return jax.vmap(unravel)(found), estimate
 
 
@@ -75,7 +78,8 @@ def radau_step(system: System, t: Scalar, h: Scalar, y: Flat, rate: Flat, tol: S
 
     Derivatives are implicit, and work in both modes.
     """
-    fixed_h, fixed_y, fixed_rate, linear = jax.lax.stop_gradient((h, y, rate, system.linear))
+    fixed_h, fixed_y, fixed_rate = jax.lax.stop_gradient((h, y, rate))
+    linear = system.linear_part(t, y)
     theta = jax.tree.map(lambda part: resolvent(part, _GAMMA * fixed_h), linear, is_leaf=_is_part)
     scale = ravel_pytree(jax.tree.map(_typical_entries, system.unravel(fixed_y)))[0]
     blended = _Blended(theta=theta, blend=_BLEND.astype(y.dtype), scale=scale, unravel=system.unravel)

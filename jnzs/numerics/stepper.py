@@ -12,9 +12,9 @@ from equinox.internal import unvmap_any
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from jnzs.numerics.matrices import Flag, Scalar
+from jnzs.numerics.matrices import Count, Flag, Scalar
 from jnzs.numerics.precision import epsilon
-from jnzs.numerics.radau import Flat, System, radau_step
+from jnzs.numerics.radau import Flat, Stages, System, radau_step
 from jnzs.numerics.switching import Method
 
 _TSIT5 = diffrax.Tsit5.tableau
@@ -78,47 +78,43 @@ class Solver(diffrax.AbstractSolver):
         solver_state: _Memory,
         made_jump: Flag,
     ) -> _Stepped:
-        equation, method = args, solver_state.method
+        system = System(args, self.unravel, direction=jnp.sign(jax.lax.stop_gradient(terms.contr(t0, t1))))
+        method = solver_state.method
         length = t1 - t0
-        direction = jnp.sign(jax.lax.stop_gradient(terms.contr(t0, t1)))
-
-        def rate(t: Scalar, y: Flat) -> Flat:
-            return direction * terms.vf(t, y, equation)
-
-        def error(change: Flat, y: Flat) -> Scalar:
-            fixed, *arrays = jax.lax.stop_gradient((equation, self.unravel(change), self.unravel(y)))
-            return fixed.error(*arrays).astype(y.dtype)
-
-        first = _where_needed(~solver_state.known, lambda: rate(t0, y0), solver_state.rate)
-
-        def explicit() -> _Attempt:
-            # Under vmap, a long step that is thrown away could overflow and spoil the derivatives.
-            y, change, last = _tsit5_step(rate, t0, jnp.where(method.implicit, 0, length), y0, first)
-            return _Attempt(y=y, error=error(change, y), rate=last)
-
-        def implicit() -> _Attempt:
-            h = jnp.where(method.implicit, length, 0)
-            if hasattr(equation, "implicit_step"):
-                end, estimate = equation.implicit_step(t0, h, self.unravel(y0), self.tol)
-                return _Attempt(y=ravel_pytree(end)[0], error=estimate, rate=first)
-            linear = equation.linear_part(direction * t0, self.unravel(y0))
-            system = System(rate, error, jax.tree.map(lambda side: direction * side, linear), self.unravel)
-            stages, estimate = radau_step(system, t0, h, y0, first, self.tol)
-            return _Attempt(y=stages[-1], error=estimate, rate=first)
-
-        if _may_be_stiff(equation, t0, self.unravel(y0)):
-            taken = _Attempt(y=y0, error=jnp.zeros_like(length), rate=first)
-            taken = _where_needed(method.implicit, implicit, _where_needed(~method.implicit, explicit, taken))
+        taken = _attempt(system, t0, length, y0, solver_state, self.tol)
+        following = method
+        if _may_be_stiff(system, t0, y0):
             fixed = jax.lax.stop_gradient(length)
-            following = _select(
-                method.implicit, method.after_implicit(fixed), method.after_explicit(fixed, cut_short=t1 >= self.end)
-            )
-        else:
-            taken, following = explicit(), method
+            after_explicit = method.after_explicit(fixed, cut_short=t1 >= self.end)
+            following = _select(method.implicit, method.after_implicit(fixed), after_explicit)
         longest = jnp.where(method.implicit & ~following.implicit, method.explicit_step, jnp.inf)
         verdict = _Verdict(error=taken.error / self.tol, longest_next=longest)
         memory = _Memory(rate=taken.rate, known=~method.implicit, method=following)
         return taken.y, verdict, {"y0": y0, "y1": taken.y}, memory, diffrax.RESULTS.successful
+
+
+@eqx.filter_jit  # Diffrax traces a step several times, and this makes it once.
+def _attempt(system: System, t: Scalar, length: Scalar, y: Flat, memory: _Memory, tol: Scalar) -> _Attempt:
+    """One step of the kind that is due. Under `vmap` the other kind gets no length, lest it overflow."""
+    is_implicit = memory.method.implicit
+    first = _where_needed(~memory.known, lambda: system.rate(t, y), memory.rate)
+
+    def explicit() -> _Attempt:
+        end, change, last = _tsit5_step(system.rate, t, jnp.where(is_implicit, 0, length), y, first)
+        return _Attempt(y=end, error=system.error(change, end), rate=last)
+
+    def implicit() -> _Attempt:
+        h = jnp.where(is_implicit, length, 0)
+        if hasattr(system.equation, "implicit_step"):
+            end, error = system.equation.implicit_step(t, h, system.unravel(y), tol)
+            return _Attempt(y=ravel_pytree(end)[0], error=error, rate=first)
+        stages, error = radau_step(system, t, h, y, first, tol)
+        return _Attempt(y=stages[-1], error=error, rate=first)
+
+    if not _may_be_stiff(system, t, y):
+        return explicit()
+    neither = _Attempt(y=y, error=jnp.zeros_like(length), rate=first)
+    return _where_needed(is_implicit, implicit, _where_needed(~is_implicit, explicit, neither))
 
 
 class Plan(NamedTuple):
@@ -162,9 +158,10 @@ def _tsit5_step(
     rate: Callable[[Scalar, Flat], Flat], t: Scalar, h: Scalar, y: Flat, first: Flat
 ) -> tuple[Flat, Flat, Flat]:
     """y(t + h), an estimate of its error, and the rate there. Diffrax's own step takes much longer to compile."""
-    Rates: TypeAlias = Float[Array, "stages size"]
 
-    def stage(carry: tuple[Rates, Flat], row: tuple[Array, Array, Array]) -> tuple[tuple[Rates, Flat], None]:
+    def stage(
+        carry: tuple[Stages, Flat], row: tuple[Count, Scalar, Float[Array, " stages"]]
+    ) -> tuple[tuple[Stages, Flat], None]:
         (rates, _), (k, node, weights) = carry, row
         point = y + h * (weights @ rates)
         return (jax.lax.dynamic_update_index_in_dim(rates, rate(t + node * h, point), k, 0), point), None
@@ -174,11 +171,12 @@ def _tsit5_step(
     return end, h * (_TSIT5.b_error.astype(y.dtype) @ rates), rates[-1]
 
 
-def _may_be_stiff(equation: PyTree, t: Scalar, y: PyTree) -> bool:
-    if hasattr(equation, "implicit_step"):
-        return equation.may_be_stiff
-    linear_part = getattr(equation, "linear_part", None)
-    return linear_part is not None and jax.eval_shape(lambda: linear_part(t, y)) is not None
+def _may_be_stiff(system: System, t: Scalar, y: Flat) -> bool:
+    if hasattr(system.equation, "implicit_step"):
+        return system.equation.may_be_stiff
+    if getattr(system.equation, "linear_part", None) is None:
+        return False
+    return eqx.filter_eval_shape(System.linear_part, system, t, y) is not None
 
 
 def _where_needed(needed: Flag, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
