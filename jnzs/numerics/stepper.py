@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, PyTree
 from jnzs.numerics.matrices import Count, Flag, Scalar
 from jnzs.numerics.precision import epsilon
 from jnzs.numerics.radau import Flat, Stages, System, radau_step
-from jnzs.numerics.switching import Method
+from jnzs.numerics.switching import Method, implicit_cost
 
 _TSIT5 = diffrax.Tsit5.tableau
 _EXPLICIT_WEIGHTS = np.array([np.pad(row, (0, _TSIT5.num_stages - len(row))) for row in _TSIT5.a_lower])
@@ -85,8 +85,9 @@ class Solver(diffrax.AbstractSolver):
         following = method
         if _may_be_stiff(system, t0, y0):
             fixed = jax.lax.stop_gradient(length)
-            after_explicit = method.after_explicit(fixed, cut_short=t1 >= self.end)
-            following = _select(method.implicit, method.after_implicit(fixed), after_explicit)
+            cost = implicit_cost(y0.size)
+            after_explicit = method.after_explicit(fixed, t1 >= self.end, cost)
+            following = _select(method.implicit, method.after_implicit(fixed, cost), after_explicit)
         longest = jnp.where(method.implicit & ~following.implicit, method.explicit_step, jnp.inf)
         verdict = _Verdict(error=taken.error / self.tol, longest_next=longest)
         memory = _Memory(rate=taken.rate, known=~method.implicit, method=following)

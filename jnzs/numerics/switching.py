@@ -7,10 +7,15 @@ from jax.typing import DTypeLike
 
 from jnzs.numerics.matrices import Count, Flag, Scalar
 
-_COST = 40  # An implicit step takes about as long as so many explicit ones.
-_CREDIT = 4 * _COST  # What implicit steps may lose while they grow to their full length.
-_FIRST_WAIT = 500  # Explicit steps before implicit ones are tried. Most equations need fewer in all.
+_SMALL = 512  # The entries up to which a step's time goes into overheads rather than into products of matrices.
+_COSTS = 40, 250  # An implicit step takes about as long as so many explicit ones: in a small equation, in a large one.
+_CREDIT = 5  # The implicit steps that may be lost while they grow to their full length.
+_FIRST_WAIT = 12  # Explicit steps come first, for the time of so many implicit ones. Most equations end sooner.
 _LONGEST_WAIT = 2**20  # Keeps the doubling of the wait within int32.
+
+
+def implicit_cost(entries: int) -> int:
+    return _COSTS[entries > _SMALL]
 
 
 class Method(NamedTuple):
@@ -18,9 +23,9 @@ class Method(NamedTuple):
 
     implicit: Flag
     count: Count  # Explicit steps since the last implicit one.
-    wait: Count  # The count at which to try implicit steps. It doubles with each try that does not pay.
+    wait: Count  # When to try implicit steps, in their cost. It doubles with each try that does not pay.
     explicit_step: Scalar  # The length of the last explicit step.
-    credit: Scalar  # The explicit steps that implicit ones have lately saved, net of their cost.
+    credit: Scalar  # What implicit steps have lately saved, in their cost.
 
     @staticmethod
     def start(dtype: DTypeLike) -> "Method":
@@ -32,18 +37,18 @@ class Method(NamedTuple):
             credit=jnp.full((), _CREDIT, dtype),
         )
 
-    def after_explicit(self, length: Scalar, cut_short: Flag) -> "Method":
+    def after_explicit(self, length: Scalar, cut_short: Flag, cost: int) -> "Method":
         """A step that was cut short at a node says nothing about stiffness, and does not count."""
         count = self.count + ~cut_short
         return self._replace(
-            implicit=count >= self.wait,
+            implicit=count >= self.wait * cost,
             count=count,
             explicit_step=jnp.where(cut_short, self.explicit_step, length),
             credit=jnp.full_like(self.credit, _CREDIT),
         )
 
-    def after_implicit(self, length: Scalar) -> "Method":
-        credit = self.credit + length / self.explicit_step - _COST
+    def after_implicit(self, length: Scalar, cost: int) -> "Method":
+        credit = self.credit + length / (cost * self.explicit_step) - 1
         wait = jnp.where(credit < 0, jnp.minimum(2 * self.wait, _LONGEST_WAIT), self.wait)
         return self._replace(
             implicit=credit >= 0,
