@@ -34,7 +34,7 @@ from .game.margins import margins as margins
 from .nash.equilibria import Equilibria as Equilibria
 from .nash.equilibria import equilibria as equilibria
 from .nash.gap import nash_gap as nash_gap
-from .nash.lyapunov_iteration import DataIteration as DataIteration
+from .nash.data_iteration import DataIteration as DataIteration
 from .nash.lyapunov_iteration import LyapunovIteration as LyapunovIteration
 from .nash.solve import solve as solve
 from .nash.solve import solve_batch as solve_batch

@@ -18,7 +18,8 @@ from jnzs.files.logs import Log, channel_names, read_log, state_names
 from jnzs.files.solutions import load_solution
 from jnzs.files.terms import Sizes
 from jnzs.finite_horizon.solve import FiniteSolution, solve_finite
-from jnzs.nash.lyapunov_iteration import DataIteration, LyapunovIteration
+from jnzs.nash.data_iteration import DataIteration
+from jnzs.nash.lyapunov_iteration import LyapunovIteration
 from jnzs.nash.solve import solve
 from jnzs.nash.solvers import Auto, Solver
 from jnzs.problem.solution import Solution

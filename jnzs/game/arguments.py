@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from jnzs.data.matrices import Data
 from jnzs.data.plant import System, require_system
 from jnzs.problem.arrays import PerPlayer, as_matrix, common_batch_shape, per_player, require_shape
-from jnzs.problem.costs import Costs
+from jnzs.problem.costs import Costs, sized_for
 from jnzs.problem.model import Model
 
 
@@ -18,7 +18,10 @@ def check_problem(system: System, costs: Costs) -> tuple[int, ...]:
     if not isinstance(costs, Costs):
         raise TypeError(f"The costs must be a jnzs.Costs, not {type(costs).__name__}.")
     if system.players != costs.players:
-        raise ValueError(f"The system has {system.players} players, but the costs have {costs.players}.")
+        message = f"The system has {system.players} players, but the costs have {costs.players}."
+        if isinstance(system, Model) and system.players == 1:
+            message += " To share out the columns of one matrix B, count each player's: Model(A, B, inputs=[1, 1])."
+        raise ValueError(message)
     n, inputs = system.states, system.inputs
     if (n, inputs) != (costs.states, costs.inputs):
         shown = (("A", system.A), ("B", system.B)) if isinstance(system, Model) else (("x", system.x), ("u", system.u))
@@ -59,6 +62,6 @@ class OutputPlant(Protocol):
 
 def on_states(system: System | OutputPlant, costs: Costs) -> tuple[System, Costs]:
     """The game in terms of states. Each solver calls this first."""
-    if isinstance(system, Model | Data) or not isinstance(system, OutputPlant):
-        return system, costs
-    return system.on_states(costs)
+    if isinstance(system, Model | Data):
+        return system, sized_for(costs, system.states, system.inputs) if isinstance(costs, Costs) else costs
+    return system.on_states(costs) if isinstance(system, OutputPlant) else (system, costs)

@@ -87,7 +87,7 @@ def curvature(game: Game, P: Values) -> Float[Array, "m m"]:
 
 def is_convex(game: Game, P: Values) -> Flag:
     """Whether each player's condition marks a strict minimum."""
-    return is_definite(curvature(game, P))
+    return is_definite(diagonal_blocks(game, curvature(game, P))).all()
 
 
 def is_regular(game: Game, P: Values) -> Flag:
@@ -109,9 +109,16 @@ def own_weights(game: Game) -> Float[Array, "m m"]:
 
 def block_inverse(game: Game, M: Float[Array, "m m"]) -> Float[Array, "m m"]:
     """The inverse of a definite matrix with one diagonal block per player."""
-    if max(game.inputs) == 1:
-        return identity_like(M) / jnp.sum(M, 1)
-    return inverse(M)
+    blocks = inverse(diagonal_blocks(game, M))
+    count, width, _ = blocks.shape
+    return (blocks[:, :, None, :] * np.eye(count, dtype=M.dtype)[:, None, :, None]).reshape(count * width, -1)
+
+
+def diagonal_blocks(game: Game, M: Float[Array, "m m"]) -> Float[Array, "blocks width width"]:
+    """A block diagonal matrix as a stack of the players' blocks, or as one block if their sizes differ."""
+    if len(set(game.inputs)) > 1:
+        return M[None]
+    return jnp.sum(M.reshape(game.players, game.inputs[0], game.players, game.inputs[0]), 2)
 
 
 def _invert(game: Game, G: Float[Array, "m m"]) -> Float[Array, "m m"]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jnzs.game.instant import block_inverse, own_weights
+from jnzs.game.instant import block_inverse, diagonal_blocks, own_weights
 from jnzs.game.stacked import Gains, Game, Values
 from jnzs.numerics.balance import balance
 from jnzs.numerics.inverse import is_definite
@@ -67,4 +67,4 @@ def input_prices(game: Game) -> Float[Array, "m m"]:
     direct = jnp.sum(B.T * game.own_rows(B.T @ jnp.abs(game.Q)), 1)
     typical = game.per_input(norm(game.Q)) * jnp.sum(B * B, 0)
     price = jnp.where(direct > 0, direct, jnp.where(typical > 0, typical, 1))
-    return R + jnp.where(is_definite(R), 0, price) * identity_like(R)
+    return R + jnp.where(is_definite(diagonal_blocks(game, R)).all(), 0, price) * identity_like(R)

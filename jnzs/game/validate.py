@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jnzs.game.instant import is_regular, own_weights
+from jnzs.game.instant import diagonal_blocks, is_regular, own_weights
 from jnzs.game.stacked import Gains, Game
 from jnzs.numerics.inverse import is_definite
 from jnzs.numerics.matrices import MATRIX_AXES, Squares, diagonal, identity_like
@@ -20,11 +20,11 @@ def validate(game: Game, K: Gains | None = None) -> Code:
     """
     finite = jnp.isfinite(game.A).all() & jnp.isfinite(game.B).all() & jnp.isfinite(game.form).all()
     finite &= True if K is None else jnp.isfinite(K).all()
-    R = own_weights(game)
+    R = diagonal_blocks(game, own_weights(game))
     checks = [
         (~finite, Status.NOT_FINITE),
         (~(is_symmetric(game.Q) & is_symmetric(game.R)).all(), Status.NOT_SYMMETRIC),
-        (~(is_semidefinite(R) if game.discrete else is_definite(R)), Status.NOT_POSITIVE_DEFINITE),
+        (~(is_semidefinite(R) if game.discrete else is_definite(R)).all(), Status.NOT_POSITIVE_DEFINITE),
     ]
     if game.inputs_coupled and not game.discrete:
         checks.append((~is_regular(game, game.Q), Status.SINGULAR_COUPLING))

@@ -1,129 +1,151 @@
-"""Decide whether values P are an equilibrium, from the game and P alone."""
+"""Decide whether values P are an equilibrium, from the game and P alone.
+
+Three things are asked of the gains K = best_gains(P):
+
+1. The Riccati residual is small, both in natural units and in the user's.
+2. Each player's condition marks a minimum.
+3. The closed loop is stable, and not merely by the grace of rounding. P solves the game exactly only after a change
+   of each Q_i by the residual ε, and that moves a pole which should lie on the boundary by √ε or more. So the
+   stabilising solution must survive every change of that size.
+
+Stability itself is proved, by a Lyapunov function. Survival is proved for one player. With several, the tests hold
+the others' gains fixed, and the general one allows for their errors by a factor that is only a rule of thumb.
+"""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, Float
 
-from jnzs.laned.equations import Terms, curvature, gain_map, own_blocks, own_inverse, relative_residual, terms
-from jnzs.laned.inverse import inverse, is_definite
-from jnzs.laned.layout import Layout
-from jnzs.laned.lyapunov import double, full_depth, half_rate, stein_form
-from jnzs.laned.stacked import Game, Units
-from jnzs.problem.status import Status, first_failure
+from jnzs.game.equations import Terms, closed_loop, relative_residual, terms
+from jnzs.game.instant import best_gains, block_inverse, curvature, is_convex, is_regular
+from jnzs.game.scaling import Units, input_prices
+from jnzs.game.stacked import Gains, Game, Values
+from jnzs.numerics.inverse import is_definite
+from jnzs.numerics.lyapunov import Stein, lyapunov_operator, stein_form, sum_series
+from jnzs.numerics.matrices import Count, Flag, Scalar, Square, congruence, identity_like, norm, square_norm, trace
+from jnzs.numerics.precision import epsilon
+from jnzs.problem.status import Code, Status, first_failure
 
-_COUPLING = 30
-
-
-def default_tolerance(dtype: jax.typing.DTypeLike) -> float:
-    """The largest relative residual that counts as success."""
-    return 1e-8 if dtype == jnp.float64 else 1e-4
-
-
-def default_aim(dtype: jax.typing.DTypeLike) -> float:
-    """The relative residual at which the iterations stop, unless rounding stops them sooner."""
-    return 1e-11 if dtype == jnp.float64 else 2e-6
+_COUPLING_ALLOWANCE = 30  # The rule of thumb: by how much the other players' errors may magnify a player's own.
+_RESIDUAL_ALLOWANCE = 1.5  # The computed residual is itself rounded.
+_NOISE_ALLOWANCE = 10  # A residual within this factor of what rounding explains has converged as far as it can.
+_FAR = 0.01  # No rounding excuses a relative residual above this.
+_GRAMIAN_REFINEMENTS = 4
+_LARGEST_DEFECT = 0.9  # A'X + XA = −I + D proves stability as long as ‖D‖ < 1.
 
 
 class Verdict(NamedTuple):
-    K: Array
-    residual: Array
-    code: Array  # SUCCESS, MARGINAL, INACCURATE or NOT_FOUND
-    accurate: Array  # Whether P is known to be as near to the true values of the gains K as was asked.
+    K: Gains
+    residual: Scalar
+    code: Code  # SUCCESS, MARGINAL, INACCURATE, NOT_CONVEX, SINGULAR_COUPLING or NOT_FOUND
 
 
-def certify(
-    game: Game, units: Units, P: Array, shift: Array, tol: float, active: ArrayLike = True, accuracy: ArrayLike = 1.0
-) -> Verdict:
-    """Check the residual, in natural units and in the user's, and prove that the closed loop is stable.
+def certify(game: Game, units: Units, P: Values, tol: float, shift: Scalar | None, accuracy: float = 1.0) -> Verdict:
+    """Judge the values P of a game in its natural units.
 
-    A stable closed loop is not enough. P solves the game exactly only after a change of each Q_i by ε, the size of
-    the residual and of rounding, and such a change moves a pole that should lie on the boundary by √ε or more.
-    So the stabilising solution must be shown to survive every change of that size.
+    Args:
+        game: the game in natural units.
+        units: those units.
+        P: the values to judge.
+        tol: the largest relative residual that passes.
+        shift: a Cayley shift for the closed loop. With None, only the cheap test of stability is made, and MARGINAL
+            says no more than that it failed.
+        accuracy: the cheap test also shows that the relative error of P, as the value of K, is below this.
     """
-    la, eps = game.la, float(jnp.finfo(P.dtype).eps)
-    K = gain_map(game)(P)
+    K = best_gains(game, P)
     parts = terms(game, K, P)
-    shrink = la.max(1 / units.state) * units.state
-    natural = relative_residual(game, parts)
-    residual = jnp.maximum(natural, relative_residual(game, parts, 1 / (shrink * la.t(shrink))))
-    # Rounding in P reaches the residual through A and through the gains; a residual far above that is unconverged.
-    size, scale = la.norm(P), la.norm(parts.weight) + 2 * la.norm(parts.drift)
-    noise = eps * size * (la.norm(game.A) + la.sum(game.B * game.B) * jnp.max(size, 0)) / jnp.where(scale > 0, scale, 1)
-    near = natural <= jnp.clip(10 * jnp.max(noise, 0), tol, max(tol, 0.01))
-    if game.discrete:
-        near &= is_definite(la, la.sym(own_blocks(game, curvature(game, P))))
+    natural = relative_residual(parts)
+    relative = jnp.min(units.state) / units.state
+    in_user_units = Terms(*(part * jnp.outer(relative, relative) for part in parts))
+    residual = jnp.maximum(natural, relative_residual(in_user_units))
+    converged = natural <= jnp.clip(_NOISE_ALLOWANCE * _rounding_floor(game, P, parts), tol, max(tol, _FAR))
 
-    slack = 1.5 * la.norm(parts.residual) + eps / 2 * scale
-    margin = la.sum(slack + eps * size * la.norm(parts.closed_loop), 0)[0] / accuracy
-    evident = _is_evidently_stable(game, K, P, parts, margin)
-    doubtful = near & active & ~evident
-    robust, error = jax.lax.cond(
-        jnp.any(doubtful),
-        lambda: _is_robustly_stable(game, K, P, parts.closed_loop, shift, slack, doubtful),
-        lambda: (jnp.zeros_like(evident), jnp.zeros_like(margin)),
-    )
-    code = first_failure(
-        (~near, Status.NOT_FOUND), (residual > tol, Status.INACCURATE), (~(evident | robust), Status.MARGINAL)
-    )
-    return Verdict(K, residual, code, evident | (error <= accuracy))
+    slack = _RESIDUAL_ALLOWANCE * norm(parts.residual) + epsilon(P.dtype) / 2 * parts.size
+    stable = _is_evidently_stable(game, K, P, parts, slack / accuracy, accuracy)
+    if shift is not None:
+        stable = jax.lax.cond(
+            converged & ~stable, lambda: _is_robustly_stable(game, K, P, shift, slack), lambda: stable
+        )
+    checks = [(~converged, Status.NOT_FOUND)]
+    if game.discrete or game.leader is not None:  # Otherwise G does not depend on P, and `validate` has judged it.
+        checks.append((~is_convex(game, P), Status.NOT_CONVEX))
+    if game.leader is not None:
+        checks.append((~is_regular(game, P), Status.SINGULAR_COUPLING))
+    code = first_failure(*checks, (residual > tol, Status.INACCURATE), (~stable, Status.MARGINAL))
+    return Verdict(K=K, residual=residual, code=code)
 
 
-def _is_evidently_stable(game: Game, K: Array, P: Array, parts: Terms, margin: Array) -> Array:
-    """The cheap proof, for games that weigh every state: Σ P_i is a Lyapunov function.
+def _rounding_floor(game: Game, P: Values, parts: Terms) -> Scalar:
+    """The relative residual that the rounding of P causes, through A and through the gains."""
+    size = norm(P)
+    noise = epsilon(P.dtype) * size * (norm(game.A) + square_norm(game.B) * jnp.max(size))
+    return jnp.max(noise / jnp.where(parts.size > 0, parts.size, 1))
 
-    The running costs must exceed `margin` even without the part that each player could save by its own input.
+
+def _is_evidently_stable(
+    game: Game, K: Gains, P: Values, parts: Terms, slack: Float[Array, " players"], accuracy: float
+) -> Flag:
+    """The cheap test, for games that weigh every state: ΣP_i is a Lyapunov function.
+
+    Its rate of decrease ΣW_i must exceed the slack even without the part that each player could save by its own input.
     """
-    la = game.la
-    own = game.own_rows(game.R)
-    slope = la.mm(own, K) if game.cross is None else la.mm(own, K) - game.own_rows(game.cross)
-    avoidable = la.mm(la.t(slope), la.mm(own_inverse(game), slope))
-    unavoidable = la.sym(la.sum(parts.weight, 0)[0] - avoidable) - margin * la.eye(game.A)
-    return is_definite(la, jnp.stack([unavoidable, la.sum(P, 0)[0]])).all(0)
+    slope = game.own_rows(game.R) @ K - game.own_rows(game.N.mT)
+    avoidable = congruence(block_inverse(game, input_prices(game)), slope)
+    margin = jnp.sum(slack + epsilon(P.dtype) / accuracy * norm(P) * norm(closed_loop(game, K)))
+    unavoidable = jnp.sum(parts.weight, 0) - avoidable - margin * identity_like(game.A)
+    return is_definite(jnp.stack([unavoidable, jnp.sum(P, 0)])).all()
 
 
-def _is_robustly_stable(
-    game: Game, K: Array, P: Array, loop: Array, shift: Array, slack: Array, active: Array
-) -> tuple[Array, Array]:
-    """The general proof, and a bound on the relative error of P.
+def _is_robustly_stable(game: Game, K: Gains, P: Values, shift: Scalar, slack: Float[Array, " players"]) -> Flag:
+    """The general test. X ⪰ 0 with Ac'X + XAc ≈ −I proves that Ac is stable.
 
-    X ⪰ 0 with Ac'X + XAc ≈ −I shows that Ac is stable. By the bounded real lemma, a player's stabilising solution
-    survives a change of Q_i by ε if ε ‖G‖∞² < 1, for G(s) = (s − Ac)⁻¹ B R^(−1/2). And ‖G‖∞ is at most twice the
-    sum of G's Hankel singular values, which X and the controllability Gramian Y give.
+    By the bounded real lemma, a player's stabilising solution survives a change of Q_i by ε if ε ‖T‖∞² < 1, for
+    T(s) = (s − Ac)⁻¹ B G^(−1/2). And ‖T‖∞ is at most twice the sum of T's Hankel singular values, which X and the
+    controllability Gramian Y give.
     """
-    la, eye, eps = game.la, game.la.eye(loop), float(jnp.finfo(P.dtype).eps)
-    ease = inverse(la, own_blocks(game, curvature(game, P))) if game.discrete else own_inverse(game)
-    S = la.mm(game.B, la.mm(ease, la.t(game.B)))
-    stein = stein_form(la, loop, shift, game.discrete)
-    both = jax.tree.map(lambda *pair: jnp.stack(pair), stein, stein.adjoint(la))
-    loops, weights = jnp.stack([loop, la.t(loop)]), jnp.stack([jnp.broadcast_to(eye, loop.shape), S])
-
-    entries = jnp.abs(game.A) + la.mm(jnp.abs(game.B), jnp.abs(K))  # What the rounding of Ac is relative to.
-
-    def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        count, gramians, defect, stable, live = carry
-        change, decayed = double(la, both, defect, jnp.where(live, full_depth(P.dtype), 0), eps**0.5)
-        gramians = jnp.where(live, gramians + change, gramians)
-        defect = weights + 2 * la.sym(half_rate(la, loops, gramians, game.discrete))
-        rounding = eps * la.norm(la.mm(jnp.abs(gramians[0]), entries))
-        stable |= live & decayed[0] & (la.norm(defect[0]) + rounding < 0.9)
-        return count + 1, gramians, defect, stable, live & decayed[0] & ~stable
-
-    start: tuple[Array, ...] = jnp.int32(0), jnp.zeros_like(weights), weights, jnp.zeros_like(active), active
-    _, (X, Y), _, stable, _ = jax.lax.while_loop(lambda carry: (carry[0] < 4) & jnp.any(carry[4]), refine, start)
-    # The lemma holds the other players' gains fixed. Their errors count too, and are allowed for by a wide factor.
-    gain = 4 * _hankel_sum(la, X, Y) ** 2 * (1 if game.players == 1 else _COUPLING)
-    size = la.norm(P)
-    return stable & (gain * jnp.max(slack, 0) < 1), jnp.max(slack * la.norm(X) / jnp.where(size > 0, size, 1), 0)
+    S = congruence(block_inverse(game, curvature(game, P)), game.B.T)
+    X, Y, stable = _gramians(game, K, S, shift)
+    gain = (2 * _hankel_sum(X, Y)) ** 2 * (1 if game.players == 1 else _COUPLING_ALLOWANCE)
+    return stable & (gain * jnp.max(slack) < 1)
 
 
-def _hankel_sum(la: Layout, X: Array, Y: Array) -> Array:
+class _Gramians(NamedTuple):
+    count: Count
+    both: Float[Array, "2 n n"]
+    defects: Float[Array, "2 n n"]
+    decays: Flag
+    proved: Flag
+
+
+def _gramians(game: Game, K: Gains, S: Square, shift: Scalar) -> tuple[Square, Square, Flag]:
+    """X with Ac'X + XAc = −I and Y with AcY + YAc' = −S, refined until X proves stability; and whether it does."""
+    Ac, eps = closed_loop(game, K), epsilon(K.dtype)
+    loops, weights = jnp.stack([Ac, Ac.T]), jnp.stack([identity_like(Ac), S])
+    stein = stein_form(Ac, shift, game.discrete)
+    steins = jax.tree.map(lambda *pair: jnp.stack(pair), stein, stein.adjoint())
+    entries = jnp.abs(game.A) + jnp.abs(game.B) @ jnp.abs(K)  # What the rounding of Ac is relative to.
+
+    def refine(state: _Gramians) -> _Gramians:
+        corrections, decays = sum_series(Stein(*steins), state.defects, eps**0.5)
+        both = state.both + corrections
+        defects = weights + lyapunov_operator(loops, both, game.discrete)
+        proved = decays & (norm(defects[0]) + eps * norm(jnp.abs(both[0]) @ entries) < _LARGEST_DEFECT)
+        return _Gramians(count=state.count + 1, both=both, defects=defects, decays=decays, proved=proved)
+
+    def unfinished(state: _Gramians) -> Flag:
+        return state.decays & ~state.proved & (state.count < _GRAMIAN_REFINEMENTS)
+
+    start = _Gramians(jnp.int32(0), jnp.zeros_like(weights), weights, decays=jnp.bool_(True), proved=jnp.bool_(False))
+    end = jax.lax.while_loop(unfinished, refine, start)
+    return end.both[0], end.both[1], end.proved
+
+
+def _hankel_sum(X: Square, Y: Square) -> Scalar:
     """A bound on Σσ, where the σ² are the eigenvalues of XY, that is sharp when one of them dominates."""
-    product = la.mm(X, Y)
-    squares = jnp.abs(la.trace(product))
+    n, product = len(X), X @ Y
+    squares = jnp.abs(trace(product))
     # The largest σ² is at least Σσ⁴ / Σσ², and the other n − 1 share what is left.
-    largest = jnp.clip(la.sum(product * la.t(product)) / jnp.where(squares > 0, squares, 1), 0, squares)
-    n = X.shape[la.row]
-    largest = jnp.maximum(largest, squares / n)
+    largest = jnp.clip(jnp.sum(product * product.T) / jnp.where(squares > 0, squares, 1), squares / n, squares)
     return jnp.sqrt(largest) + jnp.sqrt((n - 1) * (squares - largest))

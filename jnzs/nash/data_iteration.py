@@ -1,91 +1,140 @@
-"""The data-based expressions of Lopez and Müller (2026), Sections 3.1 and 3.2."""
+"""Algorithm 2 of Lopez and Müller (2026): Algorithm 1 on the data matrices, without A and B.
+
+    1. Collect persistently exciting data, so that H̃(x) = A H(x) + B H(u).       (18), (19)
+    2. Find K⁰ from an auxiliary LQR problem, and from it the S_i.                (22)–(25), (28)
+    3. Express the closed loop of Kᵏ by the data, through Γᵏ and the Φ_iᵏ.        (31), (32)
+    4. Solve each player's Lyapunov equation for P_iᵏ.                            (35)
+    5. Find the Γ̄_iᵏ that the operator L̄_iᵏ(P_iᵏ) annuls.                         (34), (36)
+    6. Set K_iᵏ⁺¹ = −H(u_i) Γ̄_iᵏ, and repeat from 3.                               (37)
+
+The numbers are those of the paper's equations. These steps use only the costs of a `Game`. The scaling, the test for
+convergence and the certificate use the A and B that are fitted to the data.
+"""
 
 import dataclasses
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple, TypeAlias
 
-import jax
+import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
-from jnzs.data.plant import column_weights
-from jnzs.laned.equations import own_weights, stage_weight
-from jnzs.laned.inverse import inverse
-from jnzs.laned.layout import Layout
-from jnzs.laned.least_squares import least_squares
-from jnzs.laned.stacked import Game, Units
-from jnzs.nash.start import Team, team_start
+from jnzs.data.fit import column_weights
+from jnzs.game.equations import stage_weight
+from jnzs.game.instant import own_weights
+from jnzs.game.scaling import Units, in_units, natural_units
+from jnzs.game.stacked import Gains, Game, Values
+from jnzs.nash.outcome import Task
+from jnzs.nash.plain_loop import PlainReport, auxiliary_team, repeat
+from jnzs.nash.solvers import Solver
+from jnzs.nash.start import Start, Team, team_start
+from jnzs.numerics.execution.program import Method
+from jnzs.numerics.inverse import inverse
+from jnzs.numerics.least_squares import least_squares
+from jnzs.numerics.lyapunov import solve_lyapunov
+from jnzs.numerics.matrices import Flag, Squares, congruence, identity_like, sym
+from jnzs.numerics.precision import epsilon
+from jnzs.problem.arrays import require_count
+
+Combination: TypeAlias = Float[Array, "*players n+m columns"]  # A right factor of the data, such as Γ or Φ.
+Operator: TypeAlias = Float[Array, "*players n+m n+m"]
 
 
-class Matrices(NamedTuple):
+class Hankel(NamedTuple):
     """The paper's H̃(x), H(x) and H(u), with n + m columns."""
 
-    delta_x: Array
-    x: Array
-    u: Array
+    delta_x: Float[Array, "n n+m"]
+    x: Float[Array, "n n+m"]
+    u: Float[Array, "m n+m"]
+    inverse: Float[Array, "n+m n+m"]  # Of [H(x); H(u)].
+
+    def combination(self, x: Float[Array, "n columns"], u: Float[Array, "*players m columns"]) -> Combination:
+        """The Γ with [H(x); H(u)] Γ = [x; u]."""
+        return self.inverse[:, : len(self.x)] @ x + self.inverse[:, len(self.x) :] @ u
+
+    def gamma(self, K: Float[Array, "*players m n"]) -> Combination:
+        """Γ of equation (21), for which H̃(x) Γ = A − BK by (20)."""
+        return self.combination(identity_like(self.x), -K)
 
 
-def compress(la: Layout, units: Units, delta_x: Array, x: Array, u: Array) -> Matrices:
+def step(game: Game, H: Hankel, S: Values, K: Gains) -> tuple[Gains, Values, Flag]:
+    """Kᵏ⁺¹ and Pᵏ from Kᵏ, and whether Kᵏ stabilises the plant."""
+    own_inputs, own_R = jnp.where(game.owns, H.u, 0), jnp.where(game.owns, own_weights(game), 0)
+    Gamma = H.gamma(K)  # (31)
+    Phi = H.combination(H.x, own_inputs - K @ H.x)  # (32)
+    W = stage_weight(game, K)
+    P, stable = solve_lyapunov(H.delta_x @ Gamma, W)  # (35)
+    L_bar = operator(H, W + congruence(S, P), own_R, P, H.delta_x @ Phi)  # (34)
+    Gamma_bar = annulled_by(H, L_bar, game.owns)  # (36)
+    return game.own_rows(-H.u @ Gamma_bar), P, stable  # (37)
+
+
+def initialise(game: Game, H: Hankel, team: Team) -> tuple[Start, Values]:
+    """K⁰ and the S_i."""
+    # The maximiser 𝒫 of the semidefinite program (22) is the stabilising solution of the Riccati equation for the
+    # data's own representation of the plant. Solving that equation traces and batches, as the program would not.
+    A, B = jnp.split(H.delta_x @ H.inverse, [game.states], 1)
+    P = team_start(dataclasses.replace(game, A=A, B=B), team, tail=epsilon(A.dtype)).P
+    R = own_weights(game) / game.per_input(team.shares)
+    L = operator(H, team.Q, R, P[0] / team.shares[0], H.delta_x)  # (23)
+    K0 = -H.u @ annulled_by(H, L, np.ones_like(game.owns[0]))  # (24), (25)
+    # In natural units, player i's gain in the auxiliary problem is R_ii⁻¹B_i'P[i]: each has its own multiple of 𝒫.
+    without_own_gain = H.gamma(jnp.where(game.owns, 0, K0))
+    S = sym(H.delta_x @ (without_own_gain - H.gamma(K0)) @ inverse(P))  # (28)
+    return Start(K=K0, P=P), S
+
+
+def operator(H: Hankel, Q: Squares, R: Squares, P: Squares, change: Float[Array, "*players n n+m"]) -> Operator:
+    """H(x)'Q H(x) + H(u)'R H(u) + H(x)'P change + change'P H(x): the form of both L(P) and L̄_i(P)."""
+    return congruence(Q, H.x) + congruence(R, H.u) + 2 * sym(H.x.T @ P @ change)
+
+
+def annulled_by(H: Hankel, L: Operator, moved: Bool[np.ndarray, "*players m 1"]) -> Combination:
+    """The Γ with [H(x); L] Γ = [I; 0] that moves only the marked inputs."""
+    held, free = jnp.split(L @ H.inverse, [len(H.x)], -1)  # L Γ = held − free K, for Γ = H.gamma(K).
+
+    def gains(free: Float[Array, "m n+m"], held: Float[Array, "n n+m"]) -> Gains:
+        return least_squares(free, held).coefficients.T
+
+    return H.gamma(jnp.vectorize(gains, signature="(m,k),(n,k)->(m,n)")(jnp.where(moved, free.mT, 0), held.mT))
+
+
+def compress(delta_x: Float[Array, "n k"], x: Float[Array, "n k"], u: Float[Array, "m k"], units: Units) -> Hankel:
     """A right multiple of the data, which is data of the same plant, with n + m columns and in natural units.
 
     L̄ squares the condition number of [x; u], so the multiple is the one that makes those rows orthonormal:
     columns of unit length, then the orthogonal factor of a QR decomposition and the inverse of the triangular one.
     """
-    delta_x, x, u = map(la.pack, (delta_x, x, u))
-    weights = column_weights(la, jnp.concatenate([x, u], la.row))
-    delta_x, x, u = (
-        rows * weights / unit for rows, unit in ((delta_x, units.state), (x, units.state), (u, units.input))
-    )
-    fit = least_squares(la, jnp.concatenate([x, u], la.row), jnp.concatenate([delta_x, x, u], la.row))
-    n = x.shape[la.row]
-    return Matrices(*jnp.split(fit.coefficients, [n, 2 * n], la.row))
+    n = len(x)
+    scales = jnp.concatenate([units.state, units.state, units.input])[:, None]
+    rows = jnp.concatenate([delta_x, x, u]) * column_weights(jnp.concatenate([x, u])) / scales
+    rows = least_squares(rows[n:], rows).coefficients
+    return Hankel(delta_x=rows[:n], x=rows[n : 2 * n], u=rows[2 * n :], inverse=inverse(rows[n:]))
 
 
-class DataSteps:
-    """The start and the steps of Algorithm 2. Of `game`, only the costs are used."""
+class DataIteration(Solver):
+    """Algorithm 2: the steps of `LyapunovIteration`, taken on the data matrices through Γ, Φ and L̄.
 
-    def __init__(self, game: Game, data: Matrices, team: Team) -> None:
-        la = game.la
-        self.game, self.data = game, data
-        self._inverse = inverse(la, jnp.concatenate([data.x, data.u], la.row))
-        # Every Γ with x Γ = I is _held + _free V, and then u Γ = V.
-        self._held, self._free = jnp.split(self._inverse, [game.states], la.col)
+    For `Data` in continuous time, without cross terms. The arguments are those of `LyapunovIteration`.
 
-        # The semidefinite program's maximiser is the stabilising Riccati solution of the data's representation.
-        plant = dataclasses.replace(game, A=la.mm(data.delta_x, self._held), B=la.mm(data.delta_x, self._free))
-        start = team_start(plant, team)
-        self.P0, self.out_of_reach = start.P[0] / team.power[0], start.out_of_reach
-        R = own_weights(game) / game.own_rows(team.power)
-        self.K0 = self._gain_from(self._operator(start.Q, R, self.P0, data.delta_x), True)
+    Lopez and Müller, "On data-based Nash equilibria in LQ nonzero-sum differential games", IFAC, 2026.
+    """
 
-        without = self._gamma(jnp.where(game.owns, 0, self.K0))
-        # In natural units, player i's gain in the auxiliary problem is R_ii⁻¹B_i' start.P[i].
-        self.S = la.sym(la.mm(la.mm(data.delta_x, without - self._gamma(self.K0)), inverse(la, start.P)))
+    max_steps: int = eqx.field(static=True, default=500)
+    tol: float | None = eqx.field(static=True, default=None)
+    _needs_data: ClassVar[bool] = True
 
-    def closed_loop(self, K: Array) -> Array:
-        """A − BK, as H̃(x) Γ."""
-        return self.game.la.mm(self.data.delta_x, self._gamma(K))
+    def __check_init__(self) -> None:
+        require_count("max_steps", self.max_steps, 1)
 
-    def update(self, K: Array, P: Array) -> Array:
-        """The next gains, −H(u_i) Γ̄_i, from the values P of the gains K."""
-        game, la, data = self.game, self.game.la, self.data
-        inputs = jnp.where(game.owns, data.u, 0) - la.mm(K, data.x)
-        phi = la.mm(self._held, data.x) + la.mm(self._free, inputs)
-        Q = la.sym(stage_weight(game, K)) + la.congruence(self.S, P)
-        R = jnp.where(game.owns, own_weights(game), 0)
-        return game.own_rows(self._gain_from(self._operator(Q, R, P, la.mm(data.delta_x, phi)), game.owns))
+    def _method(self) -> Method:
+        return Method(self._solve)
 
-    def _gamma(self, K: Array) -> Array:
-        """Γ with [x; u] Γ = [I; −K]."""
-        return self._held - self.game.la.mm(self._free, K)
-
-    def _operator(self, Q: Array, R: Array, P: Array, change: Array) -> Array:
-        """x'Qx + u'Ru + x'P change + change'Px: the paper's L(P) and L̄_i(P)."""
-        la, (_, x, u) = self.game.la, self.data
-        return la.congruence(Q, x) + la.congruence(R, u) + 2 * la.sym(la.mm(la.t(x), la.mm(P, change)))
-
-    def _gain_from(self, operator: Array, inputs: jax.typing.ArrayLike) -> Array:
-        """−u Γ for the Γ with [x; operator] Γ = [I; 0] that moves only the marked inputs."""
-        la = self.game.la
-        regressors = jnp.where(inputs, la.t(la.mm(operator, self._free)), 0)
-        K = la.t(least_squares(la, regressors, la.t(la.mm(operator, self._held))).coefficients)
-        return -la.mm(self.data.u, self._gamma(K))
+    def _solve(self, task: Task) -> PlainReport:
+        assert task.data is not None
+        units = natural_units(task.game())
+        game, data, discount = in_units(task.game(), units), task.data, task.costs.discount
+        delta_x = data.delta_x if discount is None else data.delta_x - discount / 2 * data.x
+        H = compress(*(rows.astype(game.A.dtype) for rows in (delta_x, data.x, jnp.concatenate(data.u))), units)
+        start, S = initialise(game, H, auxiliary_team(game, units))
+        return repeat(lambda K: step(game, H, S, K), start, task, units, self.max_steps, self._tolerance(task))

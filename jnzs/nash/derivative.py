@@ -1,19 +1,35 @@
-"""Implicit derivatives of an equilibrium: differentiate the coupled equations, not the iteration."""
+"""Implicit derivatives of an equilibrium: differentiate the coupled equations, not the iteration.
 
+With F(game, P) the Riccati residual of P and its best gains, δP solves ∂F/∂P δP = −∂F/∂game δgame.
+"""
+
+import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jaxtyping import Array, Float
 
-from jnzs.laned.equations import gain_map, terms
-from jnzs.laned.layout import Layout, plan
-from jnzs.laned.stacked import Game
-from jnzs.nash.jacobian import jacobian_solver
-from jnzs.nash.outcome import Outcome
-from jnzs.problem.status import raise_if
+from jnzs.game.equations import residual
+from jnzs.game.instant import best_gains
+from jnzs.game.scaling import in_units
+from jnzs.game.stacked import Game, Values, split_gains, stack_game
+from jnzs.nash.jacobian import solve_jacobian
+from jnzs.nash.outcome import Outcome, Task
+from jnzs.nash.solvers import Report, Solver, method_of
+from jnzs.numerics.batching import batch_shapes
+from jnzs.numerics.execution.plans import Batch
+from jnzs.numerics.execution.program import Method
+from jnzs.numerics.execution.run import run
+from jnzs.numerics.matrices import sym
+from jnzs.numerics.precision import full_precision
+from jnzs.problem.costs import Costs
+from jnzs.problem.model import Model
+from jnzs.problem.status import Status, raise_if, raise_on_status
 
 SINGULAR = (
     "The equilibrium has no derivative: the Jacobian of the coupled Riccati equations is singular there, as where "
@@ -21,50 +37,92 @@ SINGULAR = (
 )
 
 
-def tangents(
-    games: Game, moves: Game, outcome: Outcome, throw: bool, devices: tuple[jax.Device, ...]
-) -> tuple[Array, Array]:
-    """How K and P move when a batch of games moves by `moves`; zero for games that failed.
+class Request(NamedTuple):
+    solver: Solver
+    shape: tuple[int, ...]
+    devices: tuple[jax.Device, ...]
+    throw: bool  # Raise inside the computation. A call outside `jit` looks at the status instead.
 
-    With F(game, P) the Riccati residual, δP solves ∂F/∂P δP = −∂F/∂game δgame. The result is linear in `moves`,
-    transposable, and differentiable again.
-    """
-    count = len(outcome.code)
-    la = Layout("last" if plan(games.states, count)[0].lanes == "last" else "first")
-    solved = outcome.code == 0
 
-    def if_solved(x: Array, otherwise: Any) -> Array:
-        return jnp.where(solved.reshape(-1, *[1] * (x.ndim - 1)), x, otherwise)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def solve_tasks(request: Request, tasks: Task) -> Report:
+    """Run the solver on a batch of games. K and P have implicit derivatives, which are zero for a game that failed."""
+    report = run(method_of(request.solver), request.shape, tasks, request.devices)
+    # The derivative depends on the outcome too, so the check survives when only a gradient is returned.
+    return raise_on_status(report, report.outcome.code) if request.throw else report
 
-    # A failed game becomes a harmless one at rest, so that its NaN cannot leak into the derivative of a shared leaf.
-    n, m = games.states, sum(games.inputs)
-    harmless = [0 if games.discrete else -jnp.eye(n, dtype=games.A.dtype), 0, 0, jnp.eye(m, dtype=games.A.dtype), 0]
-    leaves, structure = jax.tree.flatten(games)
-    games = jax.tree.unflatten(structure, map(if_solved, leaves, harmless))
-    moves = jax.tree.map(lambda x: if_solved(x, 0), moves)
-    units, shift = jax.lax.stop_gradient(jax.tree.map(lambda x: if_solved(x, 1), (outcome.units, outcome.shift)))
-    units = jax.tree.map(la.pack, units)
-    game, move = (x.packed(la).in_units(units) for x in (games, moves))
-    P = la.pack(if_solved(outcome.P, 0)) / units.of_values(la)
-    residual = jax.lax.stop_gradient(if_solved(outcome.residual, 0))
 
-    def invert(transposed: bool, _: Callable[[Array], Array], rhs: Array) -> Array:
-        run = jacobian_solver(transposed, devices)
-        x, singular = run((game.unpacked(), la.unpack(P), shift, residual, la.unpack(rhs)))
-        if throw:
-            x = raise_if(x, singular, SINGULAR)
-        return la.pack(jnp.where(singular[:, None], jnp.nan, x))
+@full_precision
+def _solve_tasks_jvp(request: Request, primals: tuple[Task], tangents: tuple[Task]) -> tuple[Report, Any]:
+    (tasks,), (moved,) = primals, tangents
+    moves = jax.tree.map(lambda x: None if isinstance(x, SymbolicZero) else x, (moved.model, moved.costs))
+    if batch_shapes(moves) - {request.shape} and any(device.platform == "cpu" for device in request.devices):
+        # The gradient of a shared matrix is a sum over the batch, for which the devices would wait on each other.
+        request = request._replace(devices=request.devices[:1])
+    report = solve_tasks(request, tasks)
+    problem = _Moved(tasks.model, tasks.costs, moves, report.outcome, tasks.leader)
+    K, P = run(_TANGENTS, request.shape, problem, request.devices, _raise_if_singular if request.throw else None)
+    still = jax.tree.map(functools.partial(zero_from_primal, symbolic_zeros=True), report)
+    return report, still._replace(outcome=dataclasses.replace(still.outcome, K=K, P=P))
 
-    forcing = jax.jvp(lambda game: _equations(game, P), (game,), (move,))[1]
-    change = jax.lax.custom_linear_solve(
-        lambda x: jax.jvp(functools.partial(_equations, game), (P,), (la.sym(x),))[1],
-        -forcing,
-        functools.partial(invert, False),
-        functools.partial(invert, True),
+
+solve_tasks.defjvp(_solve_tasks_jvp, symbolic_zeros=True)
+
+
+def riccati_residual(game: Game, P: Values) -> Values:
+    """F(game, P)."""
+    return residual(game, best_gains(game, P), P)
+
+
+class _Moved(eqx.Module):
+    model: Model
+    costs: Costs
+    moves: tuple[Model, Costs]  # With None for each matrix that stands still.
+    outcome: Outcome
+    leader: int | None = eqx.field(static=True)
+
+
+_Changes = tuple[tuple[Float[Array, "m_i n"], ...], tuple[Float[Array, "n n"], ...]]
+
+
+def _tangents(moved: _Moved) -> _Changes:
+    """δK and δP of one game. They are linear in the moves, transposable, and differentiable again."""
+    outcome = moved.outcome
+    # A branch, not a mask, so that a failed game's NaN cannot leak into the derivative of a shared matrix.
+    return jax.lax.cond(
+        outcome.code == np.int32(Status.SUCCESS),
+        lambda: _tangents_of_solved(moved),
+        lambda: jax.tree.map(jnp.zeros_like, (outcome.K, outcome.P)),
     )
-    gains = jax.jvp(lambda game, P: gain_map(game)(P), (game, P), (move, change))[1]
-    return if_solved(la.unpack(gains * units.of_gains(la)), 0), if_solved(la.unpack(change * units.of_values(la)), 0)
 
 
-def _equations(game: Game, P: Array) -> Array:
-    return terms(game, gain_map(game)(P), P).residual
+def _tangents_of_solved(moved: _Moved) -> _Changes:
+    units, shift, accuracy = jax.lax.stop_gradient((moved.outcome.units, moved.outcome.shift, moved.outcome.residual))
+    problem = moved.model, moved.costs
+
+    def natural(moving: tuple[Model, Costs]) -> Game:
+        return in_units(stack_game(*eqx.combine(moving, problem), moved.leader), units)
+
+    moving = jax.tree.map(lambda x, move: None if move is None else x, problem, moved.moves)
+    game, move = jax.jvp(natural, (moving,), (moved.moves,))
+    P = jnp.stack(moved.outcome.P) / units.of_values
+
+    _, forcing = jax.jvp(lambda game: riccati_residual(game, P), (game,), (move,))
+    dP = jax.lax.custom_linear_solve(
+        lambda x: jax.jvp(functools.partial(riccati_residual, game), (P,), (sym(x),))[1],
+        -forcing,
+        solve=lambda _, b: solve_jacobian(game, P, shift, accuracy, b),
+        transpose_solve=lambda _, b: solve_jacobian(game, P, shift, accuracy, b, transposed=True),
+    )
+    _, dK = jax.jvp(best_gains, (game, P), (move, dP))
+    return split_gains(dK * units.of_gains, game.inputs), jnp.unstack(dP * units.of_values)
+
+
+_TANGENTS = Method(_tangents)
+
+
+def _raise_if_singular(arguments: Batch, results: Batch) -> Batch:
+    def finite(arrays: Batch) -> Array:
+        return jnp.all(jnp.stack([jnp.isfinite(x).all() for x in arrays]))
+
+    return raise_if(results, finite(arguments) & ~finite(results), SINGULAR)

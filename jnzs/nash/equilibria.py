@@ -7,24 +7,28 @@ from collections.abc import Iterable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jnzs.data.plant import System, as_model
+from jnzs.game.arguments import OutputPlant, check_problem, on_states
 from jnzs.game.explain import explain
-from jnzs.laned.prepare import normalise
-from jnzs.laned.stacked import Game, check_problem, split_gains, stack_game
-from jnzs.nash.certificate import default_tolerance
+from jnzs.game.scaling import in_units, natural_units
+from jnzs.game.stacked import Gains, Game, stack_game
 from jnzs.nash.scalar import can_enumerate, scalar_candidates
 from jnzs.nash.solve import solve, solve_batch
 from jnzs.nash.solvers import Auto
-from jnzs.nash.start import Team, team_start
+from jnzs.nash.start import form_team, team_start
+from jnzs.numerics.matrices import norm
+from jnzs.numerics.precision import default_tolerance, epsilon, full_precision
 from jnzs.problem.arrays import is_traced, require_count
 from jnzs.problem.costs import Costs
 from jnzs.problem.solution import Solution
 from jnzs.problem.status import SolveError, Status
 
 _IMPOSSIBLE = Status.UNSTABILISABLE, Status.NO_SOLUTION
-_UNSOLVED = Status.NOT_FOUND, Status.MARGINAL, Status.INACCURATE
+_UNSOLVED = Status.NOT_FOUND, Status.MARGINAL, Status.INACCURATE, Status.NOT_CONVEX, Status.SINGULAR_OFFSETS
+_SPREAD = 1.5  # The standard deviation of the logarithms of a random team's weights.
+_RIDGE = 0.1  # Its typical weight on every state, relative to the players' own.
 
 
 class Equilibria(list[Solution]):
@@ -42,7 +46,9 @@ class Equilibria(list[Solution]):
         return "\n".join(lines)
 
 
-def equilibria(system: System, costs: Costs, key: PRNGKeyArray | None = None, starts: int = 256) -> Equilibria:
+def equilibria(
+    system: System | OutputPlant, costs: Costs, key: PRNGKeyArray | None = None, starts: int = 256
+) -> Equilibria:
     """The distinct feedback Nash equilibria of a game, each a `Solution`; `solution.cost()` has each player's cost.
 
     With one state, all roots of the equations are enumerated, for up to 12 players (7 in discrete time). Otherwise
@@ -50,6 +56,7 @@ def equilibria(system: System, costs: Costs, key: PRNGKeyArray | None = None, st
     The answer of `solve`, if there is one, comes first. The list's length is not known beforehand, so this function
     does not run under `jit`; to differentiate an equilibrium, pass its gains to `solve` as `K0`.
     """
+    system, costs = on_states(system, costs)
     if shape := check_problem(system, costs):
         raise ValueError(f"equilibria takes one game, but the inputs have batch shape {shape}.")
     if is_traced((system, costs, key)):
@@ -70,9 +77,7 @@ def equilibria(system: System, costs: Costs, key: PRNGKeyArray | None = None, st
         candidates, complete = _random_gains(game, jax.random.key(0) if key is None else key, starts), False
     if not len(candidates):
         return Equilibria(found, complete and not found)
-    # Repeating candidates up to a round number lets games with different numbers of them share a compilation.
-    padded = np.resize(candidates, (8 * -(-len(candidates) // 8), *candidates.shape[1:])) * np.asarray(unit)
-    K0 = split_gains(jnp.asarray(padded, unit.dtype), game.inputs)
+    K0 = np.split((np.asarray(candidates) * np.asarray(unit)).astype(unit.dtype), np.cumsum(game.inputs[:-1]), -2)
     solutions = solve_batch(system, costs, Auto(restarts=0), K0)
 
     # Two solutions that are about to merge are accurate only to the square root of the tolerance, and three to its
@@ -93,22 +98,25 @@ def equilibria(system: System, costs: Costs, key: PRNGKeyArray | None = None, st
 
 
 @jax.jit
-def _in_natural_units(system: System, costs: Costs) -> tuple[Game, Array]:
-    game, units = normalise(stack_game(as_model(system)[0], costs))
-    return game, units.of_gains(game.la)
+@full_precision
+def _in_natural_units(system: System, costs: Costs) -> tuple[Game, Gains]:
+    game = stack_game(as_model(system)[0], costs)
+    units = natural_units(game)
+    return in_units(game, units), units.of_gains
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _random_gains(game: Game, key: PRNGKeyArray, count: int) -> Array:
+@full_precision
+def _random_gains(game: Game, key: PRNGKeyArray, count: int) -> Float[Array, "count m n"]:
     """The optimal gains of teams with random weights, all of which stabilise."""
     n, m, dtype = game.states, sum(game.inputs), game.A.dtype
 
-    def draw(key: PRNGKeyArray) -> Array:
-        noise = jax.random.normal(key, (2 * game.players + n + m, 1), dtype)
-        care, power, ridge, boost = jnp.split(jnp.exp(1.5 * noise), np.cumsum([game.players, game.players, n]))
-        team = Team(
-            care[..., None], power[..., None], 0.1 * ridge, float(jnp.finfo(dtype).eps) ** 0.5, jnp.log(ridge) / n
-        )
-        return boost * team_start(dataclasses.replace(game, B=game.B * boost.T), team).K
+    def draw(key: PRNGKeyArray) -> Gains:
+        factors = jnp.exp(_SPREAD * jax.random.normal(key, (2 * game.players + n + m,), dtype))
+        weights, shares, ridge, strengths = jnp.split(factors, np.cumsum([game.players, game.players, n]))
+        stronger = dataclasses.replace(game, B=game.B * strengths)
+        team, tilt = form_team(stronger, weights, shares, _RIDGE * ridge), jnp.log(ridge) / n
+        team = team._replace(Q=team.Q + norm(team.Q) * jnp.outer(tilt, tilt))
+        return strengths[:, None] * team_start(stronger, team, epsilon(dtype) ** 0.5).K
 
     return jax.vmap(draw)(jax.random.split(key, count))

@@ -1,114 +1,122 @@
-"""Linear systems with J = ∂F/∂P, the Jacobian of the coupled Riccati equations at an equilibrium.
+"""Linear systems with J = ∂F/∂P, the Jacobian of the coupled Riccati equations F(P) = 0 at an equilibrium.
 
-J is the closed loop's Lyapunov operator plus the terms by which one player's gain moves another's value.
+    J δP = Ac'δP_i + δP_i Ac + E_i'δK + δK'E_i,    with E_i = G_i K − H_i and δK the change of the best gains.
+
+The first two terms are the closed loop's Lyapunov operator. By the others, one player's gain moves another's value.
 """
 
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
 
-from jnzs.laned.anderson import History, empty_history, mix
-from jnzs.laned.batching import in_chunks, merge_vmap, on_devices
-from jnzs.laned.equations import closed_loop, gain_map, gain_slopes
-from jnzs.laned.krylov import minimise_residual, stack_dot
-from jnzs.laned.layout import Layout
-from jnzs.laned.lyapunov import double, full_depth, half_rate, rough_factors, roughly, stein_form
-from jnzs.laned.stacked import Game
-from jnzs.nash.auto.iterate import mixing_window
+from jnzs.game.equations import closed_loop
+from jnzs.game.instant import gain_gradients, gain_map
+from jnzs.game.stacked import Gains, Game, Values
+from jnzs.nash.auto.progress import mixing_window
+from jnzs.numerics.anderson import Mixing, Sample, mix, start_mixing
+from jnzs.numerics.krylov import minimise_residual
+from jnzs.numerics.lyapunov import Stein, lyapunov_operator, rough_factors, stein_form, sum_roughly, sum_series
+from jnzs.numerics.matrices import Count, Flag, Scalar, Square, sym
+from jnzs.numerics.precision import epsilon
 
-_ROUGH_STEPS = 36
-_BRISK = 12  # Doublings within which the closed loop must decay for a rough solve to see all its modes.
-
-
-@functools.cache
-def jacobian_solver(transposed: bool, devices: tuple[jax.Device, ...]) -> Callable[[Any], tuple[Array, Array]]:
-    """From a batch of (game, P, shift, residual, rhs) to x with J x = rhs or J'x = rhs, and where J is singular."""
-
-    def chunk(la: Layout, batch: Any) -> tuple[Array, Array]:
-        x, singular = _solve(batch[0].packed(la), *map(la.pack, batch[1:]), transposed=transposed)
-        return la.unpack(x), la.unpack(singular)
-
-    return merge_vmap(jax.jit(lambda batch: on_devices(in_chunks(chunk, batch[0].states), devices, 32)(batch)))
+_TOLERANCE_EXPONENT = 0.62  # The relative error to aim at is this power of ε.
+_QUICK_STEPS = 36
+_BRISK_DEPTH = 12  # Doublings within which the closed loop must decay for a rough solve to see all its modes …
+_BRISK_TAIL = 0.1  # … to this size.
+_USEFUL_GUESS = 1e-3  # The Krylov method goes on from the quick iteration if that gained so much.
+_KRYLOV_WINDOW = 32
+_KRYLOV_STEPS = 400
+_FOLD_MARGIN = 0.1
 
 
-class _Operator(NamedTuple):
+class Jacobian(NamedTuple):
     """J y = (the Lyapunov operator of `loop`) y + spread(gather(y)), where gather(y) has the shape of the gains."""
 
-    loop: Array
-    gather: Callable[[Array], Array]
-    spread: Callable[[Array], Array]
+    loop: Square
+    gather: Callable[[Values], Gains]
+    spread: Callable[[Gains], Values]
+    discrete: bool
+
+    def __call__(self, y: Values) -> Values:
+        return lyapunov_operator(self.loop, y, self.discrete) + sym(self.spread(self.gather(y)))
 
 
-def _operator(game: Game, P: Array, transposed: bool) -> _Operator:
-    la = game.la
+def jacobian(game: Game, P: Values, transposed: bool = False) -> Jacobian:
     K, move_gains = jax.linearize(gain_map(game), P)
-    loop, slopes = closed_loop(game, K), gain_slopes(game, K, P)
-
-    def move_residuals(change: Array) -> Array:
-        return 2 * la.mm(la.t(slopes), change)
-
+    Ac, E = closed_loop(game, K), gain_gradients(game, K, P)
     if not transposed:
-        return _Operator(loop, move_gains, move_residuals)
-
-    def gather(y: Array) -> Array:
-        return 2 * la.sum(la.mm(slopes, y), 0)[0]
-
-    return _Operator(la.t(loop), gather, lambda change: jax.linear_transpose(move_gains, P)(change)[0])
-
-
-def _solve(game: Game, P: Array, shift: Array, residual: Array, rhs: Array, *, transposed: bool) -> tuple[Array, Array]:
-    """First iterate as the solver's quick attempt does. Where that falls short, a Krylov method finishes.
-
-    The latter converges also at equilibria that repel the Lyapunov iteration.
-    """
-    la, eps = game.la, float(jnp.finfo(P.dtype).eps)
-    J, tol, rhs = _operator(game, P, transposed), eps**0.62, la.sym(rhs)
-    stein = stein_form(la, J.loop, shift, game.discrete)
-
-    def apply(y: Array) -> Array:
-        return la.sym(2 * half_rate(la, J.loop, y, game.discrete) + J.spread(J.gather(y)))
-
-    def norm(y: Array) -> Array:
-        return jnp.sqrt(stack_dot(la, y, y))
-
-    def regular(x: Array, uncoupled: Array) -> Array:
-        # Near a fold P is only accurate to the root of the residual, so such growth cannot be told from infinite.
-        return norm(x) * jnp.sqrt(jnp.maximum(residual, eps)) <= 0.1 * uncoupled
-
-    # A right-hand side that is not finite is the caller's own, and is passed on. The rest is scaled for float32.
-    scale = jnp.max(la.max(jnp.abs(rhs)), 0)
-    rhs = jnp.where((scale > 0) & (scale < jnp.inf), rhs / scale, 0)
-    factors, window = rough_factors(la, stein), max(mixing_window(game), 1)
-
-    def advance(state: tuple[Array, Array, History, Array, Array]) -> tuple[Array, Array, History, Array, Array]:
-        step, x, history, first, size = state
-        change, live = roughly(la, factors, apply(x) - rhs), size > tol * first
-        history, mixed, _ = mix(la, history, step, x + change, J.gather(change), live & (step > 0))
-        size = jnp.where(live, norm(change), size)
-        return step + 1, jnp.where(live, mixed, x), history, jnp.where(step == 0, size, first), size
-
-    _, brisk = double(la, stein, jnp.zeros_like(game.A), _BRISK, 0.1)
-    history, nothing = empty_history(la, window, rhs, J.gather(rhs)), la.full(game.A, 0)
-    start = jnp.int32(0), jnp.zeros_like(rhs), history, nothing, nothing + brisk
-    _, x, _, first, size = jax.lax.while_loop(
-        lambda s: (s[0] < _ROUGH_STEPS) & jnp.any(s[4] > tol * s[3]), advance, start
+        return Jacobian(loop=Ac, gather=move_gains, spread=lambda dK: 2 * E.mT @ dK, discrete=game.discrete)
+    return Jacobian(
+        loop=Ac.T,
+        gather=lambda y: 2 * jnp.sum(E @ y, 0),
+        spread=lambda dK: jax.linear_transpose(move_gains, P)(dK)[0],
+        discrete=game.discrete,
     )
-    pending = ~(brisk & (size <= tol * first) & regular(x, first))
 
-    def finish() -> tuple[Array, Array]:
-        def precondition(y: Array) -> Array:
-            return double(la, stein, y, jnp.where(pending, full_depth(P.dtype), 0), eps**0.5)[0]
 
-        guess = jnp.where(size < 1e-3 * first, x, 0)
-        whole, rest = precondition(jnp.where(pending, jnp.stack([rhs, rhs - apply(guess)]), 0))
-        share = tol * norm(whole) / jnp.maximum(norm(rest), jnp.finfo(P.dtype).tiny)
-        found, left = minimise_residual(la, lambda y: precondition(apply(y)), rest, share, 32, 400)
-        found += guess
-        return jnp.where(pending, found, x), pending & ~((left <= share) & regular(found, norm(whole)))
+def solve_jacobian(
+    game: Game, P: Values, shift: Scalar, residual: Scalar, b: Values, transposed: bool = False
+) -> Values:
+    """x with J x = b or J'x = b; NaN if J is singular as far as P's relative `residual` lets one tell.
 
-    x, singular = jax.lax.cond(jnp.any(pending), finish, lambda: (x, pending))
-    return x * scale, singular
+    First it iterates as the solver's first pass does. Where that falls short a Krylov method finishes, which
+    converges also at equilibria that repel the Lyapunov iteration.
+    """
+    J, eps = jacobian(game, P, transposed), epsilon(P.dtype)
+    stein, tol = stein_form(J.loop, shift, game.discrete), eps**_TOLERANCE_EXPONENT
+    # A right side that is not finite is the caller's own, and is passed on. The rest is scaled for single precision.
+    scale = jnp.max(jnp.abs(b))
+    b = jnp.where((scale > 0) & (scale < jnp.inf), sym(b) / scale, 0)
+
+    def regular(x: Values, uncoupled: Scalar) -> Flag:
+        # Near a fold P is only accurate to the root of the residual, so such growth cannot be told from infinite.
+        return _length(x) * jnp.sqrt(jnp.maximum(residual, eps)) <= _FOLD_MARGIN * uncoupled
+
+    quick = _iterate_quickly(J, stein, b, tol, max(mixing_window(game), 1))
+
+    def finish() -> Values:
+        def precondition(y: Values) -> Values:
+            return sum_series(stein, y, eps**0.5)[0]
+
+        guess = jnp.where(quick.change < _USEFUL_GUESS * quick.first_change, quick.x, 0)
+        whole, rest = precondition(jnp.stack([b, b - J(guess)]))
+        share = tol * _length(whole) / jnp.maximum(_length(rest), jnp.finfo(P.dtype).tiny)
+        x, left = minimise_residual(lambda y: precondition(J(y)), rest, share, _KRYLOV_WINDOW, _KRYLOV_STEPS)
+        return jnp.where((left <= share) & regular(guess + x, _length(whole)), guess + x, jnp.nan)
+
+    done = (quick.change <= tol * quick.first_change) & regular(quick.x, quick.first_change)
+    return scale * jax.lax.cond(done, lambda: quick.x, finish)
+
+
+class _State(NamedTuple):
+    step: Count
+    x: Values
+    mixing: Mixing
+    first_change: Scalar
+    change: Scalar
+
+
+def _iterate_quickly(J: Jacobian, stein: Stein, b: Values, tol: float, window: int) -> _State:
+    """x ← x + (a rough Lyapunov solve on J x − b), with Anderson mixing."""
+    factors = rough_factors(stein)
+    _, brisk = sum_series(stein, jnp.zeros_like(J.loop), _BRISK_TAIL, _BRISK_DEPTH)
+
+    def step(state: _State) -> _State:
+        correction = sum_roughly(factors, J(state.x) - b)
+        sample = Sample(output=state.x + correction, error=J.gather(correction))
+        mixing, mixed = mix(state.mixing, sample, state.step, remember=state.step > 0)
+        first_change = jnp.where(state.step == 0, _length(correction), state.first_change)
+        return _State(state.step + 1, mixed.output, mixing, first_change=first_change, change=_length(correction))
+
+    def unfinished(state: _State) -> Flag:
+        return brisk & (state.change > tol * state.first_change) & (state.step < _QUICK_STEPS)
+
+    mixing, zero = start_mixing(window, Sample(output=b, error=J.gather(b))), jnp.zeros((), b.dtype)
+    start = _State(jnp.int32(0), jnp.zeros_like(b), mixing, first_change=zero, change=zero + 1)
+    return jax.lax.while_loop(unfinished, step, start)
+
+
+def _length(x: Values) -> Scalar:
+    return jnp.sqrt(jnp.sum(x * x))

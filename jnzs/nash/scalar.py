@@ -3,14 +3,17 @@
 import jax
 import numpy as np
 
-from jnzs.laned.stacked import Game
+from jnzs.game.instant import own_weights
+from jnzs.game.stacked import Game
 from jnzs.numerics.homotopy import all_roots
 
 _MAX_PATHS = 4096
 
 
 def can_enumerate(game: Game) -> bool:
-    return game.states == 1 and (3 if game.discrete else 2) ** game.players <= _MAX_PATHS
+    """Whether the game is small enough, and its R_ii regular, as the polynomials below need."""
+    priced = bool(np.all(np.linalg.eigvalsh(own_weights(game)) > 0)) if game.states == 1 else False
+    return priced and (3 if game.discrete else 2) ** game.players <= _MAX_PATHS
 
 
 def scalar_candidates(game: Game) -> tuple[np.ndarray, bool]:
@@ -21,7 +24,7 @@ def scalar_candidates(game: Game) -> tuple[np.ndarray, bool]:
     """
     game = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), game)
     a, b, owns, players = game.A.item(), game.B[0], game.owns[..., 0], game.players
-    cross = np.zeros(owns.shape) if game.cross is None else game.cross[..., 0]
+    cross = game.N[:, 0]
     # The unit of y_i is that at which player i moves the closed loop by about the plant's own rate.
     authority = owns @ b**2
     rate = max(abs(a), np.sqrt(np.abs(game.Q.ravel()) * authority).max(), np.abs(cross @ b).max()) or 1.0

@@ -2,138 +2,133 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from jnzs.data.matrices import Data
-from jnzs.data.plant import System, identify
+from jnzs.data.plant import System
+from jnzs.game.arguments import OutputPlant, as_gains, as_leader, check_problem, on_states
+from jnzs.game.cautions import cautions
 from jnzs.game.explain import explain
-from jnzs.laned.stacked import as_gains, check_problem
-from jnzs.nash.batch import Games, Options, solve_games, solve_one_now
-from jnzs.nash.solvers import Solver
-from jnzs.problem.arrays import common_batch_shape, is_traced, matrix_batch_shape, named
+from jnzs.nash.pipeline import Options, Problem, solve_problems
+from jnzs.nash.solvers import Auto, Solver
+from jnzs.numerics.execution.sharding import mesh_in_use, over_mesh
+from jnzs.problem.arrays import PerPlayer, common_batch_shape, is_traced, matrix_batch_shape, named
 from jnzs.problem.costs import Costs
-from jnzs.problem.model import Model
 from jnzs.problem.solution import Solution
-from jnzs.problem.status import SolveError, Status, raise_on_status
+from jnzs.problem.status import SolveError, Status
+from jnzs.problem.warn import warn_user
+
+Shape: TypeAlias = tuple[int, ...]
+
+_DEFAULT = Auto()
 
 
-def solve(system: System, costs: Costs, solver: Solver | None = None, K0: Any = None, throw: bool = True) -> Solution:
-    """Find a feedback Nash equilibrium u_i = −K[i] x of one game.
+def solve(
+    system: System | OutputPlant,
+    costs: Costs,
+    solver: Solver | None = None,
+    K0: PerPlayer | None = None,
+    throw: bool = True,
+    *,
+    leader: int | None = None,
+    estimate_error: bool = False,
+) -> Solution:
+    """Find a feedback Nash equilibrium u_i = −K[i] x − offset[i] of one game.
+
+    Works under `jit`, `vmap`, `grad` and `shard_map`. Derivatives are implicit; a failed game's are zero.
 
     Args:
-        system: a `Model`, or `Data` measured from the plant.
+        system: a `Model`, `Data` measured from the plant, or a plant from `identify`.
         costs: the players' `Costs`.
         solver: `Auto()` by default; or `LyapunovIteration()` or `DataIteration()`.
         K0: stabilising gains to start from, one per player. Use it to pick among several equilibria.
         throw: whether a failure raises `SolveError`. Otherwise, look at `success` and `result`.
-
-    Works under `jit`, `vmap` and `grad`. Derivatives are implicit; a failed game's are zero.
+        leader: the index of a player who moves first at every step, for a feedback Stackelberg equilibrium.
+        estimate_error: whether to fill in `error`, the relative error that rounding and stopping leave in the gains.
     """
-    shape, K0 = _check(system, costs, solver, K0)
+    problem, shape = _check(system, costs, solver, K0, leader)
     if shape:
         raise ValueError(f"solve takes one game, but the inputs have batch shape {shape}. Use jnzs.solve_batch.")
-    return _solve(system, costs, solver, K0, throw, shape, ())
+    options = Options(solver or _DEFAULT, as_leader(leader, problem.costs.players), throw, estimate_error, devices=())
+    solution = _solve(options, shape, problem)
+    if not is_traced((solution.residual, solution.K, solution.offset, solution.costs)):
+        for sentence in cautions(problem.system, problem.costs, solution):
+            warn_user(sentence)
+    return solution
 
 
 def solve_batch(
-    system: System,
+    system: System | OutputPlant,
     costs: Costs,
     solver: Solver | None = None,
-    K0: Any = None,
+    K0: PerPlayer | None = None,
     throw: bool = False,
     *,
     devices: Sequence[jax.Device] | None = None,
+    leader: int | None = None,
+    estimate_error: bool = False,
 ) -> Solution:
     """Solve many games, as `solve` does one. Leading batch axes broadcast, and each game has its own status.
 
-    The games are shared among `devices`, by default all of this process's. Pass a single device inside
-    `shard_map`, or under a `jit` whose arguments are committed to one device.
+    Games that are sharded over a mesh are solved where they lie. Otherwise they are shared among `devices`; under
+    `jit`, only if their number divides evenly. By default, a call outside `jit` uses all the cores of a CPU or all
+    of this process's accelerators, and one under `jit` stays on one device.
     """
-    shape, K0 = _check(system, costs, solver, K0)
-    chosen = tuple(jax.local_devices() if devices is None else devices)
-    if not chosen:
+    problem, shape = _check(system, costs, solver, K0, leader)
+    if devices is not None and not len(devices):
         raise ValueError("devices is empty. Pass at least one of jax.local_devices(), or None for all of them.")
-    if len(chosen) > 1 or devices is not None:
-        system, costs, K0 = jax.tree.map(lambda leaf: _within_reach(leaf, chosen), (system, costs, K0))
-    return _solve(system, costs, solver, K0, throw, shape, chosen if len(chosen) > 1 else ())
+    leader = as_leader(leader, problem.costs.players)
+    return _solve(Options(solver or _DEFAULT, leader, throw, estimate_error, tuple(devices or ())), shape, problem)
 
 
-def _within_reach(leaf: Array, devices: tuple[jax.Device, ...]) -> Array:
-    """Move an array that is tied to other devices than these, which `jit` would refuse to do."""
-    if is_traced(leaf) or not isinstance(leaf, jax.Array):
-        return leaf
-    if leaf.devices() == set(devices) or (len(devices) > 1 and not leaf.committed):
-        return leaf
-    mesh = jax.sharding.Mesh(np.array(devices), ("games",))
-    return jax.device_put(leaf, jax.NamedSharding(mesh, jax.P()) if len(devices) > 1 else devices[0])
-
-
-def _check(system: System, costs: Costs, solver: Any, K0: Any) -> tuple[tuple[int, ...], tuple[Array, ...] | None]:
+def _check(
+    system: System | OutputPlant, costs: Costs, solver: Solver | None, K0: PerPlayer | None, leader: int | None
+) -> tuple[Problem, Shape]:
+    system, costs = on_states(system, costs)
     shape = check_problem(system, costs)
     if solver is not None and not isinstance(solver, Solver):
         raise TypeError(f"solver must be an instance such as jnzs.Auto() or jnzs.LyapunovIteration(), not {solver!r}.")
     if solver is not None and solver._needs_data:
         if not isinstance(system, Data):
             raise TypeError("DataIteration works on Data only. For a Model, use LyapunovIteration or the default.")
-        if system.dt is not None or costs.cross is not None or costs.input_cross is not None:
-            raise ValueError("DataIteration does not support discrete time or cross terms. Use the default solver.")
+        if system.dt is not None or costs.cross is not None or costs.input_cross is not None or leader is not None:
+            raise ValueError(
+                "DataIteration does not support discrete time, cross terms or a leader. Use the default solver."
+            )
     if K0 is None:
-        return shape, None
+        return Problem(system, costs, None), shape
     K0 = as_gains("K0", K0, system)
-    return common_batch_shape({"the game": shape, "K0": matrix_batch_shape(named("K0", K0))}), K0
+    shape = common_batch_shape({"the game": shape, "K0": matrix_batch_shape(named("K0", K0))})
+    return Problem(system, costs, K0), shape
 
 
-def _solve(
-    system: System,
-    costs: Costs,
-    solver: Solver | None,
-    K0: tuple[Array, ...] | None,
-    throw: bool,
-    shape: tuple[int, ...],
-    devices: tuple[jax.Device, ...],
-) -> Solution:
-    if isinstance(system, Data):
-        model, code, *_, blur = identify(system, devices)
-    else:
-        model, code, blur = system, None, None
-    if model.C is not None:  # The outputs play no part, so a model shares its compiled solver with or without them.
-        model = _without_outputs(model)
-    data = system if isinstance(system, Data) and solver is not None and solver._needs_data else None
-    games = Games(model, costs, code, blur, K0, data)
-    traced = is_traced(games)
-    options = Options(solver, throw and traced, devices)
-    answers = solve_games(options, shape, games) if traced or shape else solve_one_now(options, games)
-    if throw and not traced:
-        if is_traced(answers.steps):  # Constant inputs inside a `jit`.
-            answers = raise_on_status(answers, answers.result.code)
-        elif (codes := np.asarray(answers.result.code)).any():
-            raise _failure(codes, system, costs, K0)
-    if shape:
-        costs = jax.tree.map(
-            lambda x: jnp.broadcast_to(x, shape + (() if x is costs.discount else x.shape[-2:])), costs
-        )
-    K, P, result, residual, steps, history = answers
-    return Solution(K, P, result, residual, steps, costs, system.dt, history)
+def _solve(options: Options, shape: Shape, problem: Problem) -> Solution:
+    # Where the status is known at once, it is raised here with the particulars. Otherwise the computation raises it.
+    inside = options._replace(throw=options.throw and is_traced(problem))
+    run = solve_problems if mesh_in_use(problem) is None else _solve_on_mesh
+    solution = run(inside, shape, problem)
+    if not options.throw or inside.throw:
+        return solution
+    if is_traced(solution.result):  # Constant arguments inside a `jit`.
+        return run(options, shape, problem)
+    if (codes := np.asarray(solution.result.code)).any():
+        raise _failure(codes, problem)
+    return solution
 
 
-def _without_outputs(model: Model) -> Model:
-    return _structure(len(model.B), model.dt).unflatten([model.A, *model.B])
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _solve_on_mesh(options: Options, shape: Shape, problem: Problem) -> Solution:
+    mesh = mesh_in_use(problem)
+    assert mesh is not None
+    return over_mesh(functools.partial(solve_problems, options._replace(devices=())), shape, problem, mesh)
 
 
-@functools.lru_cache
-def _structure(players: int, dt: float | None) -> Any:
-    """Filling in this structure is ten times quicker than building and checking a Model again."""
-    return jax.tree.structure(Model(0, [0] * players, dt=dt))
-
-
-def _failure(codes: np.ndarray, system: System, costs: Costs, K0: tuple[Array, ...] | None) -> SolveError:
+def _failure(codes: np.ndarray, problem: Problem) -> SolveError:
     if codes.ndim == 0:
-        return SolveError(explain(Status(int(codes)), system, costs, K0), Status(int(codes)))
+        return SolveError(explain(Status(int(codes)), *problem), Status(int(codes)))
     first = np.argwhere(codes)[0]
     status = Status(int(codes[tuple(first)]))
     return SolveError(

@@ -1,26 +1,30 @@
 """The solver objects that `solve` accepts."""
 
 import abc
-from typing import ClassVar, NamedTuple
+import functools
+from typing import ClassVar, Protocol
 
 import equinox as eqx
-import jax
-from jaxtyping import Array
+from jax.typing import DTypeLike
 
-from jnzs.laned.stacked import Game
-from jnzs.nash.auto.queue import solve_block
-from jnzs.nash.certificate import default_tolerance
-from jnzs.nash.outcome import Outcome
+from jnzs.game.stacked import common_dtype
+from jnzs.nash.auto.first_pass import first_pass
+from jnzs.nash.auto.rescue import rescue
+from jnzs.nash.auto.search import Search
+from jnzs.nash.outcome import Outcome, Task
+from jnzs.numerics.execution.program import Method
+from jnzs.numerics.precision import default_tolerance
 from jnzs.problem.arrays import require_count
 
+_RESTARTS_BY_STATES = {32: 64, 128: 16}  # Up to so many states, so many restarts.
+_FEWEST_RESTARTS = 4
 
-class Block(NamedTuple):
-    """A batch of games for a solver, with the status of their data and the user's start."""
 
-    games: Game
-    code: Array
-    K0: Array | None
-    data: tuple[Array, Array, Array] | None  # delta_x less the discount, x and u, for a solver that asks for them.
+class Report(Protocol):
+    """What a solver's method returns."""
+
+    @property
+    def outcome(self) -> Outcome: ...
 
 
 class Solver(eqx.Module):
@@ -33,12 +37,19 @@ class Solver(eqx.Module):
         if self.tol is not None and not (isinstance(self.tol, float) and 0 < self.tol < 1):
             raise ValueError(f"tol must be a float between 0 and 1, or None, but it is {self.tol!r}.")
 
-    def _tolerance(self, dtype: jax.typing.DTypeLike) -> float:
+    def _tolerance(self, task: Task) -> float:
+        dtype: DTypeLike = common_dtype(task.model, task.costs)
         return default_tolerance(dtype) if self.tol is None else self.tol
 
     @abc.abstractmethod
-    def _run(self, block: Block) -> tuple[Outcome, Array | None]:
-        """The outcomes, and the history of the residuals if it is kept."""
+    def _method(self) -> Method:
+        """From a `Task` to a `Report`."""
+
+
+@functools.lru_cache
+def method_of(solver: Solver) -> Method:
+    """Equal solvers share one method, and with it what has been compiled."""
+    return solver._method()
 
 
 class Auto(Solver):
@@ -58,8 +69,16 @@ class Auto(Solver):
         if self.restarts is not None:
             require_count("restarts", self.restarts, 0)
 
-    def _run(self, block: Block) -> tuple[Outcome, None]:
-        games, restarts = block.games, self.restarts
-        if restarts is None:
-            restarts = 0 if games.players == 1 else 64 if games.states <= 32 else 16 if games.states <= 128 else 4
-        return solve_block(games, block.code, block.K0, self._tolerance(games.A.dtype), restarts), None
+    def _method(self) -> Method:
+        def again(task: Task, search: Search) -> Search:
+            return rescue(self._tolerance(task), self._restarts(task), task, search)
+
+        return Method(first=lambda task: first_pass(self._tolerance(task), task), again=again)
+
+    def _restarts(self, task: Task) -> int:
+        if self.restarts is not None:
+            return self.restarts
+        if task.model.players == 1:
+            return 0
+        fitting = (count for states, count in _RESTARTS_BY_STATES.items() if task.model.states <= states)
+        return next(fitting, _FEWEST_RESTARTS)

@@ -61,14 +61,15 @@ def broadcast_batch(tree: Tree, shape: tuple[int, ...], rank: int = _MATRIX) -> 
 
 def flatten_batch(tree: Tree, shape: tuple[int, ...], rank: int = _MATRIX) -> Tree:
     """The flat batch of a pytree whose batch axes broadcast to `shape`."""
+    return map_leaves(functools.partial(flatten_leaf, shape=shape), tree, rank)
 
-    def flatten(leaf: Shaped[Array, "..."], rank: int) -> Shaped[Array, "count ..."]:
-        core = leaf.shape[leaf.ndim - rank :]
-        if math.prod(leaf.shape[: leaf.ndim - rank]) == 1:
-            return leaf.reshape(1, *core)
-        return jnp.broadcast_to(leaf, shape + core).reshape(math.prod(shape), *core)
 
-    return map_leaves(flatten, tree, rank)
+def flatten_leaf(leaf: Shaped[Array, "..."], rank: int, shape: tuple[int, ...]) -> Shaped[Array, "count ..."]:
+    """One leaf of a flat batch. A NumPy array stays one."""
+    core = leaf.shape[leaf.ndim - rank :]
+    if math.prod(leaf.shape[: leaf.ndim - rank]) == 1:
+        return leaf.reshape(1, *core)
+    return leaf.__array_namespace__().broadcast_to(leaf, shape + core).reshape(math.prod(shape), *core)
 
 
 def unflatten_batch(batch: Tree, shape: tuple[int, ...]) -> Tree:

@@ -80,7 +80,10 @@ def _eliminate(M: Squares) -> _Elimination:
         others = jnp.where(columns == k, 0, state.work) - _pick(state.work, k, -1) * row
         return _Elimination(work=jnp.where(rows == k, row, others), pivots=jnp.where(rows == k, pivot, state.pivots))
 
-    return jax.lax.fori_loop(np.int32(0), np.int32(n), sweep, _Elimination(work=M, pivots=M[..., :1]))
+    start = _Elimination(work=M, pivots=M[..., :1])
+    if n == 2:  # Written out, equal inverses are recognised by the compiler and computed once.
+        return sweep(jnp.int32(1), sweep(jnp.int32(0), start))
+    return jax.lax.fori_loop(np.int32(0), np.int32(n), sweep, start)
 
 
 @jax.custom_jvp

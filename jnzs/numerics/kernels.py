@@ -1,16 +1,16 @@
 """Compile a function of small matrices as one CPU kernel."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
+from jnzs.numerics.execution.lane_rules import Value
+from jnzs.numerics.execution.lanes import Lanes, evaluate
 from jnzs.numerics.precision import full_precision
-from jnzs.numerics.rewrite import Rules, rewrite
 
 Returned = TypeVar("Returned")
 
@@ -23,39 +23,37 @@ def as_one_kernel(function: Callable[..., Returned]) -> Callable[..., Returned]:
     """
     function = full_precision(function)
 
-    def fused(*arguments: PyTree) -> Returned:
-        traced = jax.jit(rewrite(function, _WITHOUT_LIBRARIES)).trace(*arguments)
-        # These attributes of XLA are undocumented. Were they ignored, the answer would be the same, only slower.
-        with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
-            return traced(*arguments)
+    def without_libraries(*arguments: PyTree) -> Returned:
+        program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        return jax.tree.structure(shapes).unflatten(evaluate(Lanes(width=1), program, jax.tree.leaves(arguments)))
 
-    return lambda *arguments: jax.lax.platform_dependent(*arguments, cpu=fused, default=function)
+    def on_cpu(*arguments: PyTree) -> Returned:
+        return call_as_one_kernel(without_libraries, *arguments)
 
-
-def _sum(terms: Array, axes: tuple[int, ...], **_: object) -> Array:
-    """A sum, spelled so that XLA compiles a loop for it, where it would hand a plain one to a library."""
-    if not jnp.issubdtype(terms.dtype, jnp.floating):
-        return jax.lax.reduce_sum(terms, axes)
-    return jax.lax.reduce(terms, np.zeros((), terms.dtype), _subtract_negative, axes)
+    return lambda *arguments: jax.lax.platform_dependent(*arguments, cpu=on_cpu, default=function)
 
 
-def _subtract_negative(a: Array, b: Array) -> Array:
-    return jax.lax.sub(a, jax.lax.neg(b))
+def call_as_one_kernel(function: Callable[..., Returned], *arguments: PyTree) -> Returned:
+    """Ask XLA's CPU compiler for one kernel. The function must hold no `dot_general`; see `lanes.evaluate`."""
+    # Without these attributes, those below would reach the calls within, and XLA aborts on a kernel inside a kernel.
+    with set_xla_metadata(xla_cpu_small_call="false", inlineable="true"):
+        program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    values = [*program.consts, *jax.tree.leaves(arguments)]
+    is_operand = [isinstance(value, jax.core.Tracer) and value.size > 0 for value in values]
+
+    def kernel(*operands: Value) -> tuple[Sequence[Value], Value]:
+        given = iter(operands)
+        filled = [next(given) if flag else _constant(x) for x, flag in zip(values, is_operand, strict=True)]
+        with set_xla_metadata(xla_cpu_small_call="false", inlineable="true"):
+            results = jax.core.eval_jaxpr(program.jaxpr, filled[: len(program.consts)], *filled[len(program.consts) :])
+            # jaxlib 0.10 aborts on a kernel with an operand that it never reads, so this reads them all.
+            return results, sum(x.ravel()[0].astype(jnp.float32) for x in operands)
+
+    # These attributes of XLA are undocumented. Were they ignored, the answer would be the same, only slower.
+    with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
+        results = jax.jit(kernel)(*(value for value, flag in zip(values, is_operand, strict=True) if flag))
+    return jax.tree.structure(shapes).unflatten(jax.lax.optimization_barrier(results)[0])
 
 
-def _product(a: Array, b: Array, dimension_numbers: tuple, **_: object) -> Array:
-    """`dot_general` as a sum of products."""
-    (a_summed, b_summed), (a_batch, b_batch) = dimension_numbers
-    a_free = [axis for axis in range(a.ndim) if axis not in (*a_summed, *a_batch)]
-    b_free = [axis for axis in range(b.ndim) if axis not in (*b_summed, *b_batch)]
-    a = jax.lax.transpose(a, (*a_batch, *a_free, *a_summed))
-    b = jax.lax.transpose(b, (*b_batch, *b_summed, *b_free))
-    shape = a.shape + b.shape[b.ndim - len(b_free) :]
-    first_summed = a.ndim - len(a_summed)
-    left = jax.lax.broadcast_in_dim(a, shape, range(a.ndim))
-    right = jax.lax.broadcast_in_dim(b, shape, (*range(len(b_batch)), *range(first_summed, len(shape))))
-    dtype = jnp.result_type(a, b)
-    return _sum(jax.lax.mul(left.astype(dtype), right.astype(dtype)), tuple(range(first_summed, a.ndim)))
-
-
-_WITHOUT_LIBRARIES: Rules = {"dot_general": _product, "reduce_sum": _sum}
+def _constant(value: Value) -> Value:
+    return jnp.zeros_like(value) if isinstance(value, jax.core.Tracer) else value

@@ -100,7 +100,7 @@ class _Series(NamedTuple):
 
 
 def sum_series(stein: Stein, W: Squares, tail: float, depth: int | Count | None = None) -> tuple[Squares, Flag]:
-    """X = Σ (Eᵏ)' F'WF Eᵏ for a stack of symmetric W, by doubling the number of terms.
+    """X = Σ (Eᵏ)' F'WF Eᵏ for a stack of symmetric W, by doubling the number of terms. E may be a stack too.
 
     It stops after `depth` doublings, or once the rest of the series is below `tail` relative to X. The flag says
     that the latter happened, which shows that E is stable.
@@ -116,12 +116,27 @@ def sum_series(stein: Stein, W: Squares, tail: float, depth: int | Count | None 
     def double(series: _Series) -> _Series:
         square = series.power @ series.power
         X = series.X + congruence(series.X, series.power)
-        return _Series(level=series.level + 1, X=X, power=square, rest=square_norm(square))
+        return _Series(level=series.level + 1, X=X, power=square, rest=jnp.max(square_norm(square)))
 
     first_term = W if stein.F is None else congruence(W, stein.F)
-    start = _Series(level=jnp.int32(0), X=first_term, power=stein.E, rest=square_norm(stein.E))
+    start = _Series(level=jnp.int32(0), X=first_term, power=stein.E, rest=jnp.max(square_norm(stein.E)))
     end = jax.lax.while_loop(unfinished, double, start)
     return sym(end.X), end.rest <= tail
+
+
+def rough_factors(stein: Stein) -> tuple[Square, ...]:
+    """F, E and E² in single precision, for `sum_roughly`."""
+    E = stein.E.astype(jnp.float32)
+    return (*(() if stein.F is None else (stein.F.astype(jnp.float32),)), E, E @ E)
+
+
+def sum_roughly(factors: tuple[Square, ...], W: Squares) -> Squares:
+    """The first four terms of the series of `sum_series`, in single precision: a cheap preconditioner."""
+    *feed, E, square = factors
+    X = W.astype(E.dtype)
+    X = congruence(X, feed[0]) if feed else X
+    X = X + congruence(X, E)
+    return sym((X + congruence(X, square)).astype(W.dtype))
 
 
 @full_precision

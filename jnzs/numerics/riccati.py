@@ -1,5 +1,6 @@
 """The Riccati equation of one controller, by the structure-preserving doubling algorithm."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -25,13 +26,15 @@ class _Horizon(NamedTuple):
     converged: Flag
 
 
-def solve_riccati(A: Square, S: Square, Q: Square, discrete: bool, tail: float | Scalar) -> tuple[Square, Flag]:
+def solve_riccati(
+    A: Square, S: Square, Q: Square, discrete: bool, tail: float | Scalar, invert: Callable[[Square], Square] = inverse
+) -> tuple[Square, Flag]:
     """The stabilising P with A'P + PA − PSP + Q = 0, or P = A'P(I + SP)⁻¹A + Q, and whether it converged.
 
     The problem is balanced, and convergence is assured for positive semidefinite S and Q. Each step doubles the
     horizon of a finite problem, until its transition matrix has squared norm below `tail`. If the plant cannot be
     stabilised, P grows without bound along the modes that are out of reach; it is returned before rounding hides
-    that direction. Not differentiable.
+    that direction. For an indefinite S, give an `invert` that pivots. Not differentiable.
 
     Chu, Fan and Lin, "A structure-preserving doubling algorithm for continuous-time algebraic Riccati equations",
     Linear Algebra Appl. 396 (2005).
@@ -40,7 +43,7 @@ def solve_riccati(A: Square, S: Square, Q: Square, discrete: bool, tail: float |
 
     def double(horizon: _Horizon) -> _Horizon:
         level, E, G, P, *_ = horizon
-        J = inverse(I + G @ P)
+        J = invert(I + G @ P)
         JE = J @ E
         longer = sym(P + E.T @ (P @ JE))
         transition = E @ JE
@@ -56,7 +59,7 @@ def solve_riccati(A: Square, S: Square, Q: Square, discrete: bool, tail: float |
             converged=converged,
         )
 
-    E, G, P = (A, S, Q) if discrete else _cayley(A, S, Q)
+    E, G, P = (A, S, Q) if discrete else _cayley(A, S, Q, invert)
     start = _Horizon(level=jnp.int32(0), E=E, G=G, P=P, going=jnp.bool_(True), converged=jnp.bool_(False))
     end = jax.lax.while_loop(lambda horizon: horizon.going, double, start)
     return end.P, end.converged
@@ -67,11 +70,11 @@ def hamiltonian_rate(A: Square, S: Square, Q: Square) -> Scalar:
     return jnp.sqrt(jnp.sum(A * A + (S * S + Q * Q) / 2) / len(A))
 
 
-def _cayley(A: Square, S: Square, Q: Square) -> tuple[Square, Square, Square]:
+def _cayley(A: Square, S: Square, Q: Square, invert: Callable[[Square], Square]) -> tuple[Square, Square, Square]:
     """The discrete-time problem that has the same solution as the continuous-time one."""
     I = identity_like(A)
     shift = _OFF_ROUND_NUMBERS * hamiltonian_rate(A, S, Q)
-    resolvent = inverse(A - shift * I)
+    resolvent = invert(A - shift * I)
     seen = Q @ resolvent
-    inner = 2 * shift * inverse(A - shift * I + S @ seen.T)
+    inner = 2 * shift * invert(A - shift * I + S @ seen.T)
     return I + inner, sym(inner @ (S @ resolvent.T)), sym(inner.T @ seen)

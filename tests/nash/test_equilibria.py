@@ -6,7 +6,7 @@ import pytest
 import scipy.optimize
 
 import jnzs
-from jnzs.laned.stacked import stack_game
+from jnzs.game.stacked import stack_game
 from jnzs.nash.scalar import scalar_candidates
 from tests.reference import error, random_game
 

@@ -5,9 +5,10 @@ import pytest
 import scipy.linalg
 
 import jnzs
-from jnzs.laned.stacked import Units, stack_game
-from jnzs.nash.data_iteration import DataSteps, Matrices
-from jnzs.nash.lyapunov_iteration import auxiliary_team
+from jnzs.game.scaling import Units
+from jnzs.game.stacked import stack_game
+from jnzs.nash.data_iteration import Hankel, initialise, step
+from jnzs.nash.plain_loop import auxiliary_team
 from tests.reference import Plain, error, exact_data, random_game
 
 
@@ -49,19 +50,20 @@ def test_the_start_is_the_maximiser_of_the_semidefinite_program(rng):
     multiple = np.linalg.solve(np.vstack([raw.x, *raw.u]), 2 * np.eye(7) + rng.uniform(-0.5, 0.5, (7, 7)))
     delta_x, x, u = (np.asarray(rows) @ multiple for rows in (raw.delta_x, raw.x, np.vstack(raw.u)))
     stacked = stack_game(game.model, game.costs)
-    team = auxiliary_team(stacked, Units(None, None, np.ones((2, 1, 1))))
-    steps = DataSteps(stacked, Matrices(delta_x, x, u), team)
+    team = auxiliary_team(stacked, Units(None, None, np.ones(2)))
+    H = Hankel(delta_x, x, u, inverse=np.linalg.inv(np.vstack([x, u])))
+    start, S = jax.jit(initialise)(stacked, H, team)
 
     P, R = cp.Variable((4, 4), symmetric=True), scipy.linalg.block_diag(game.R[0][0], game.R[1][1])
     operator = x.T @ np.mean(game.Q, 0) @ x + u.T @ R @ u + x.T @ P @ delta_x + delta_x.T @ P @ x
     cp.Problem(cp.Maximize(cp.trace(P)), [P >> 0, operator + operator.T >> 0]).solve(
         cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10
     )
-    assert error([steps.P0], [P.value]) < 1e-5
-    assert error([steps.K0], game.lqr()) < 1e-7
-    assert error(steps.S, [b @ np.linalg.solve(game.R[i][i], b.T) for i, b in enumerate(game.B)]) < 1e-6
+    assert error([start.P[0]], [P.value]) < 1e-5
+    assert error([start.K], game.lqr()) < 1e-7
+    assert error(S, [b @ np.linalg.solve(game.R[i][i], b.T) for i, b in enumerate(game.B)]) < 1e-6
     values = game.evaluate(game.lqr())
-    assert error([steps.update(steps.K0, np.array(values))], game.improve(values)) < 1e-6
+    assert error([jax.jit(step)(stacked, H, S, start.K)[0]], game.improve(values)) < 1e-6
 
 
 def test_refusals(example):

@@ -1,0 +1,128 @@
+"""Algorithm 1 with exact Lyapunov solves, and with damping, mixing and a way back from gains that do not stabilise."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jnzs.game.equations import closed_loop, residual
+from jnzs.game.instant import gain_map
+from jnzs.game.stacked import Gains, Game, Values
+from jnzs.nash.auto.progress import Iterate, mixing_window, relative_change
+from jnzs.nash.start import Start
+from jnzs.numerics.anderson import Mixing, Sample, mix, start_mixing
+from jnzs.numerics.lyapunov import better_shift, first_shift, stein_form, sum_series
+from jnzs.numerics.matrices import MATRIX_AXES, Count, Flag, Scalar, each, norm
+from jnzs.numerics.precision import epsilon
+
+_CHANGE_PER_ERROR = 3  # A step leaves an error that is about this much smaller than the step.
+_PROGRESS = 0.7  # A step makes progress if it changes less than this share of the least change so far.
+_PATIENCE = 3  # Steps without progress after which a small change is taken to be rounding.
+_ROUNDING_EXPONENT = 0.6  # A change is small below this power of ε …
+_NEARLY_DONE_EXPONENT = 0.25  # … and below this one it earns the iteration more steps …
+_EXTENSION = 3  # … by this factor.
+
+
+class Effort(NamedTuple):
+    """How to iterate. These may be run-time values, so that all attempts share one compiled loop."""
+
+    aim: float | Scalar  # The relative error at which to stop.
+    max_steps: int | Count
+    damping: float | Scalar = 1.0  # The share of each change in the gains that is taken.
+    plain_steps: int | Count = 1  # Steps before mixing begins.
+
+
+class _Progress(NamedTuple):
+    change: Scalar  # The least relative change of a step so far …
+    P: Values  # … and the values after that step.
+    idle: Count  # Steps since the last one that made progress.
+
+
+class _State(NamedTuple):
+    step: Count
+    K: Gains
+    P: Values
+    safe_K: Gains  # The last gains that stabilised.
+    stable: Flag  # Whether those of the last step did.
+    shift: Scalar
+    mixing: Mixing
+    progress: _Progress
+
+
+def iterate_exactly(game: Game, start: Start, effort: Effort) -> Iterate:
+    """Iterate from the start's gains. With no damping or mixing, this is the Lyapunov iteration of Li and Gajic."""
+    best_gains = gain_map(game)
+    end = jax.lax.while_loop(
+        lambda state: ~_terminate(game, effort, state),
+        lambda state: _step(game, best_gains, effort, state),
+        _init(game, start),
+    )
+    return Iterate(P=end.progress.P, shift=end.shift, steps=end.step, stabilised=end.stable | (end.step > 1))
+
+
+def _init(game: Game, start: Start) -> _State:
+    return _State(
+        step=jnp.int32(0),
+        K=start.K,
+        P=start.P,
+        safe_K=start.K,
+        stable=jnp.bool_(True),
+        shift=first_shift(closed_loop(game, start.K)),
+        mixing=start_mixing(mixing_window(game), Sample(output=start.P, error=start.K)),
+        progress=_Progress(change=jnp.asarray(jnp.inf, game.A.dtype), P=start.P, idle=jnp.int32(0)),
+    )
+
+
+def _step(game: Game, best_gains: Callable[[Values], Gains], effort: Effort, state: _State) -> _State:
+    """Evaluate the gains and improve them. If they do not stabilise, go half way back to the last that did."""
+    correction, stable, shift = _evaluate(game, state)
+    P = jnp.where(stable, state.P + correction, state.P)
+    sample = Sample(output=P, error=jnp.where(stable, best_gains(P) - state.K, 0))
+    mixing, mixed = mix(state.mixing, sample, state.step, stable & state.stable & (state.step >= effort.plain_steps))
+    next_P = jnp.where(each(norm(P) < _negligible(game)), 0, mixed.output)
+    next_K = best_gains(next_P) - (1 - effort.damping) * mixed.error
+    change = jnp.where(stable, relative_change(correction, P, sample.error, state.K), jnp.inf)
+    return _State(
+        step=state.step + 1,
+        K=jnp.where(stable, next_K, (state.K + state.safe_K) / 2),
+        P=next_P,
+        safe_K=jnp.where(stable, state.K, state.safe_K),
+        stable=stable,
+        shift=jnp.where(stable, shift, state.shift),
+        mixing=mixing,
+        progress=_record(state.progress, change, P),
+    )
+
+
+def _evaluate(game: Game, state: _State) -> tuple[Values, Flag, Scalar]:
+    """The correction that makes P the value of K, whether K stabilises, and a better shift for the next step."""
+    stein = stein_form(closed_loop(game, state.K), state.shift, game.discrete)
+    correction, stable = sum_series(stein, residual(game, state.K, state.P), epsilon(game.A.dtype) ** 0.5)
+    finite = jnp.all(norm(state.P + correction) < jnp.inf)
+    return correction, stable & finite, state.shift if game.discrete else better_shift(state.shift, stein)
+
+
+def _negligible(game: Game) -> Float[Array, " players"]:
+    """A player with nothing at stake may have P = 0, which no relative measure can approach. It is snapped to zero."""
+    on_others = jnp.where(game.owns & game.owns.mT, 0, game.R)
+    indifferent = jnp.all(game.Q == 0, MATRIX_AXES) & jnp.all(on_others == 0, MATRIX_AXES)
+    return jnp.where(indifferent, epsilon(game.A.dtype) ** 0.5, 0)
+
+
+def _record(progress: _Progress, change: Scalar, P: Values) -> _Progress:
+    return _Progress(
+        change=jnp.minimum(change, progress.change),
+        P=jnp.where((change <= progress.change) & (change < jnp.inf), P, progress.P),
+        idle=jnp.where(change < _PROGRESS * progress.change, 0, progress.idle + 1),
+    )
+
+
+def _terminate(game: Game, effort: Effort, state: _State) -> Flag:
+    eps, (change, _, idle) = epsilon(game.A.dtype), state.progress
+    stalled = idle >= _PATIENCE + jnp.where(change <= eps**_ROUNDING_EXPONENT, 0, effort.max_steps // 3)
+    # A start that does not stabilise leaves nothing to go back to. One player's iteration never needs to.
+    lost = ~state.stable & ((state.step == 1) | (game.players == 1))
+    budget = jnp.where(change < eps**_NEARLY_DONE_EXPONENT, _EXTENSION, 1) * effort.max_steps
+    return ~(change > _CHANGE_PER_ERROR * effort.aim) | stalled | lost | (state.step >= budget)

@@ -1,0 +1,159 @@
+"""How a device works through a flat batch: see `numerics.batching`.
+
+A CPU takes a few problems at a time, which stay in its cache, and retries the unfinished ones singly. An accelerator
+takes as many as its memory allows, and gathers the unfinished ones into narrow groups for each further attempt.
+"""
+
+import functools
+import os
+from collections.abc import Callable
+from typing import Protocol, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.lax import while_loop
+
+from jnzs.numerics.batching import batch_length
+from jnzs.numerics.execution.lane_rules import Value, widen
+from jnzs.numerics.execution.lanes import Lanes, evaluate
+from jnzs.numerics.execution.program import Program, footprint
+from jnzs.numerics.kernels import call_as_one_kernel
+from jnzs.numerics.matrices import Count
+
+Batch: TypeAlias = list[Value]
+
+LANES = int(os.environ.get("W", 1))
+
+
+class Plan(Protocol):
+    """`count` says how many problems from the front are real. The results for the rest mean nothing."""
+
+    def block_length(self, program: Program) -> int: ...
+
+    def first_pass(self, program: Program, problems: Batch, count: int | Count) -> Batch: ...
+
+    def attempts(self, program: Program, problems: Batch, state: Batch) -> Batch: ...
+
+
+def plan_for(platform: str) -> Plan:
+    return CPU if platform == "cpu" else ACCELERATOR
+
+
+def run_plan(plan: Plan, program: Program, problems: Batch) -> Batch:
+    """The results for a whole batch, a block at a time, so that the working memory does not grow with it."""
+
+    def finish(block: Batch) -> Batch:
+        state = plan.first_pass(program, block, batch_length(block))
+        return plan.attempts(program, block, state) if program.has_attempts else state
+
+    count = batch_length(problems)
+    blocks = -(-count // plan.block_length(program))
+    return _in_groups(finish, -(-count // blocks), problems, _zeros(program, count), count)
+
+
+class _Cpu:
+    _BLOCK_ENTRIES = 2**18  # Per block, of the largest array. A block then takes some tens of milliseconds.
+
+    def block_length(self, program: Program) -> int:
+        return max(self._BLOCK_ENTRIES // footprint(program.first).entries // 64 * 64, 16)
+
+    def first_pass(self, program: Program, problems: Batch, count: int | Count) -> Batch:
+        length = batch_length(problems)
+        width = 1 if footprint(program.first).calls_library else min(LANES, length)
+
+        def sweep(problems: Batch, count: int | Count) -> Batch:
+            group = functools.partial(_side_by_side, program.first, Lanes(width))
+            return _in_groups(group, width, problems, _zeros(program, length), count)
+
+        return _as_kernel(program.first, sweep, problems, count)
+
+    def attempts(self, program: Program, problems: Batch, state: Batch) -> Batch:
+        def sweep(problems: Batch, state: Batch) -> Batch:
+            def retry(k: Count, state: Batch) -> Batch:
+                def attempt(state: Batch) -> Batch:
+                    own = _side_by_side(program.again, Lanes(width=1), _rows(problems + state, k, 1))
+                    return _with_rows(state, k, own)
+
+                return while_loop(lambda state: _rows([program.unfinished(state)], k, 1)[0][0], attempt, state)
+
+            length = batch_length(state)
+            return retry(jnp.int32(0), state) if length == 1 else jax.lax.fori_loop(0, length, retry, state)
+
+        return _as_kernel(program.again, sweep, problems, state)
+
+
+class _Accelerator:
+    _BLOCK_ENTRIES = 2**24  # Per block, of the largest array: 128 MB in float64.
+    _STEPS_PER_TEST = 4
+    _ATTEMPT_WIDTH = 32  # One warp.
+
+    def block_length(self, program: Program) -> int:
+        return max(self._BLOCK_ENTRIES // footprint(program.first).entries, 1)
+
+    def first_pass(self, program: Program, problems: Batch, count: int | Count) -> Batch:
+        return _side_by_side(program.first, Lanes(batch_length(problems), self._STEPS_PER_TEST), problems)
+
+    def attempts(self, program: Program, problems: Batch, state: Batch) -> Batch:
+        count = batch_length(state)
+        width = min(self._ATTEMPT_WIDTH, count, max(self._BLOCK_ENTRIES // footprint(program.again).entries, 1))
+
+        def attempt(state: Batch) -> Batch:
+            (index,) = jnp.nonzero(program.unfinished(state), size=width, fill_value=count)
+            # Spare lanes repeat the first problem, so they prolong no loop. Their results are dropped.
+            source = jnp.where(index < count, index, index[0])
+            group = [x if len(x) == 1 else x[source] for x in problems + state]
+            results = _side_by_side(program.again, Lanes(width, self._STEPS_PER_TEST), group)
+            return [old.at[index].set(new, mode="drop") for old, new in zip(state, results, strict=True)]
+
+        return while_loop(lambda state: jnp.any(program.unfinished(state)), attempt, state)
+
+
+CPU: Plan = _Cpu()
+ACCELERATOR: Plan = _Accelerator()
+
+
+def _side_by_side(function: ClosedJaxpr, lanes: Lanes, group: Batch) -> Batch:
+    """The function's results for a group of `lanes.width` problems, all at once."""
+    if footprint(function).calls_library:  # Large matrices keep their own axes last, as the libraries need.
+        arguments = [x[0] if len(x) == 1 else x for x in group]
+        if lanes.width == 1:
+            return [result[None] for result in jaxpr_as_fun(function)(*arguments)]
+        axes = [None if len(x) == 1 else 0 for x in group]
+        return jax.vmap(jaxpr_as_fun(function), axes, axis_size=lanes.width)(*arguments)
+    results = evaluate(lanes, function, [x[0] if len(x) == 1 else jnp.moveaxis(x, 0, -1) for x in group])
+    pairs = zip(results, function.jaxpr.outvars, strict=True)
+    return [jnp.moveaxis(widen(result, variable, lanes.width), -1, 0) for result, variable in pairs]
+
+
+def _in_groups(
+    function: Callable[[Batch], Batch], width: int, problems: Batch, results: Batch, count: int | Count
+) -> Batch:
+    """Fill in the first `count` results, `width` at a time. The last group overlaps its neighbour if it must."""
+    if width == batch_length(results):
+        return function(problems)
+
+    def fill(k: Count, results: Batch) -> Batch:
+        return _with_rows(results, k * width, function(_rows(problems, k * width, width)))
+
+    return jax.lax.fori_loop(0, (count + width - 1) // width, fill, results)
+
+
+def _as_kernel(function: ClosedJaxpr, sweep: Callable[..., Batch], *arguments: object) -> Batch:
+    return sweep(*arguments) if footprint(function).calls_library else call_as_one_kernel(sweep, *arguments)
+
+
+def _rows(batch: Batch, start: Count, width: int) -> Batch:
+    """XLA moves a slice that would run over the end back inside."""
+    return [
+        x if len(x) == 1 else jax.lax.dynamic_slice_in_dim(x, start, width, allow_negative_indices=False) for x in batch
+    ]
+
+
+def _with_rows(batch: Batch, start: Count, rows: Batch) -> Batch:
+    update = functools.partial(jax.lax.dynamic_update_slice_in_dim, axis=0, allow_negative_indices=False)
+    return [update(whole, part, start) for whole, part in zip(batch, rows, strict=True)]
+
+
+def _zeros(program: Program, count: int) -> Batch:
+    return [jnp.zeros((count, *result.shape), result.dtype) for result in program.results]
