@@ -31,7 +31,12 @@ def core_rank(rank: int, **options: Any) -> Any:
 
 def core_ranks(tree: PyTree, rank: int = _MATRIX) -> list[int]:
     """The number of axes behind the batch axes, for each leaf."""
-    ranks = []
+    return list(_core_ranks(jax.tree.structure(tree), rank))
+
+
+@functools.lru_cache(maxsize=1024)
+def _core_ranks(structure: jax.tree_util.PyTreeDef, rank: int) -> tuple[int, ...]:
+    tree, ranks = structure.unflatten(range(structure.num_leaves)), list[int]()
     for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, eqx.Module)):
         if not isinstance(node, eqx.Module):
             ranks.append(rank)
@@ -39,7 +44,7 @@ def core_ranks(tree: PyTree, rank: int = _MATRIX) -> list[int]:
         for field in dataclasses.fields(node):
             if not field.metadata.get("static"):
                 ranks += core_ranks(getattr(node, field.name), field.metadata.get("core_rank", rank))
-    return ranks
+    return tuple(ranks)
 
 
 def map_leaves(function: Callable[[Shaped[Array, "..."], int], Any], tree: Tree, rank: int = _MATRIX) -> Tree:

@@ -70,17 +70,17 @@ def _eliminate(M: Squares) -> _Elimination:
     n = M.shape[-1]
     if n == 1:
         return _Elimination(work=1 / M, pivots=M)
-    columns = np.arange(n, dtype=np.int32)
-    rows = columns[:, None]
+    I = identity_like(M)
 
     def sweep(k: Count, state: _Elimination) -> _Elimination:
-        row = _pick(state.work, k, -2)
+        # Products with zeros and ones pick the entries, since a compiler vectorises those and not a choice.
+        e = _pick(I, k, -2)
+        row, column = _pick(state.work, k, -2), _pick(state.work, k, -1)
         pivot = _pick(row, k, -1)
-        row = jnp.where(columns == k, 1, row) / pivot
-        others = jnp.where(columns == k, 0, state.work) - _pick(state.work, k, -1) * row
-        return _Elimination(work=jnp.where(rows == k, row, others), pivots=jnp.where(rows == k, pivot, state.pivots))
+        row, column = (row * (1 - e) + e) / pivot, column * (1 - e.T) - e.T
+        return _Elimination(work=state.work * (1 - e) * (1 - e.T) - column * row, pivots=state.pivots + e.T * pivot)
 
-    start = _Elimination(work=M, pivots=M[..., :1])
+    start = _Elimination(work=M, pivots=jnp.zeros_like(M[..., :1]))
     if n == 2:  # Written out, equal inverses are recognised by the compiler and computed once.
         return sweep(jnp.int32(1), sweep(jnp.int32(0), start))
     return jax.lax.fori_loop(np.int32(0), np.int32(n), sweep, start)

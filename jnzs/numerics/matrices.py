@@ -29,7 +29,7 @@ def sym(X: Squares) -> Squares:
 
 def congruence(X: Squares, T: Matrices) -> Squares:
     """T'XT, for a symmetric X."""
-    return (X @ T).mT @ T
+    return jnp.einsum("...ka,...kb->...ab", X @ T, T)
 
 
 def square_norm(X: Matrices) -> Numbers:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Shaped
 
@@ -80,14 +81,23 @@ def _reduce(name: str, terms: Value, axes: tuple[int, ...]) -> Value:
     return lax.reduce(terms, np.asarray(start, terms.dtype), combine, axes)
 
 
+def _stored(x: Value) -> Value:
+    """x, written to memory. XLA would otherwise compute a factor's entries again for each entry of a product."""
+    with set_xla_metadata(xla_cpu_small_call="false", inlineable="false"):
+        return _barrier(x)
+
+
+_barrier = jax.jit(lax.optimization_barrier)  # JAX 0.10 removes a barrier too early, but it keeps a call.
+
+
 def _product(a: Value, b: Value, dimensions: Any, varying: list[bool], dtype: np.dtype) -> Value:
     """`dot_general` as a sum over the axes (stack, a's own, summed, b's own, lanes) of a product of broadcasts."""
     (a_summed, b_summed), (a_stack, b_stack) = dimensions
     a_rank, b_rank = a.ndim - varying[0], b.ndim - varying[1]
     a_own = [axis for axis in range(a_rank) if axis not in (*a_summed, *a_stack)]
     b_own = [axis for axis in range(b_rank) if axis not in (*b_summed, *b_stack)]
-    a = lax.transpose(a, (*a_stack, *a_own, *a_summed, *range(a_rank, a.ndim)))
-    b = lax.transpose(b, (*b_stack, *b_summed, *b_own, *range(b_rank, b.ndim)))
+    a = lax.transpose(_stored(a), (*a_stack, *a_own, *a_summed, *range(a_rank, a.ndim)))
+    b = _stored(lax.transpose(b, (*b_stack, *b_summed, *b_own, *range(b_rank, b.ndim))))
     shape = a.shape[:a_rank] + b.shape[b_rank - len(b_own) : b_rank] + (a.shape[a_rank:] or b.shape[b_rank:])
     summed = range(a_rank - len(a_summed), a_rank)
     lane = [len(shape) - 1]
