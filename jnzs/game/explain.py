@@ -17,7 +17,7 @@ _BOUNDARY = 1e-7  # A mode whose decay is below this share of the plant's entrie
 def explain(status: Status, system: System, costs: Costs, K0: PerPlayer | None = None) -> str:
     """The status's message, followed by the particulars of this one game."""
     if status == Status.NO_SOLUTION and costs.discount is not None and costs.discount < 0 and _is_affine(system, costs):
-        return "A negative discount makes the cost of a drift or a target grow without bound. Use a discount of zero or more."
+        return "A negative discount makes the cost of a drift or a target grow without bound. Use zero or more."
     return f"{status.message} {_particulars(status, system, costs, K0)}".strip()
 
 

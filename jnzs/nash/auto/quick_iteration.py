@@ -1,4 +1,4 @@
-"""Algorithm 1 with rough Lyapunov solves. Each corrects P by its exact residual, so their roughness costs no accuracy."""
+"""Algorithm 1 with rough Lyapunov solves. Each corrects P by its exact residual, so no accuracy is lost."""
 
 from collections.abc import Callable
 from typing import NamedTuple

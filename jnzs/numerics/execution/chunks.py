@@ -26,7 +26,7 @@ _GROWTH = 8  # The ratio between the lengths of an accelerator's chunks. A CPU s
 _SHORTEST = 64
 _ALIGNMENT = 64  # Bytes.
 # One small problem takes far longer to compile than to solve, so it is compiled in haste.
-_IN_HASTE = eval(os.environ.get("HASTE", '{"xla_backend_optimization_level": 0}'))
+_IN_HASTE = {"xla_backend_optimization_level": 0}
 
 
 def run_in_chunks(program: Program, shape: tuple[int, ...], leaves: Batch, devices: Sequence[jax.Device]) -> Batch:
@@ -97,10 +97,11 @@ class _HostBatch:
     def advance(self, index: Index, again: bool) -> None:
         if not len(index):
             return
-        length, sources = CPU.block_length(self._program), self.problems + (self.state if again else [])
-        kernel, x64 = _compiled(self._program, again, self._device), jax.config.read("jax_enable_x64")
+        length = CPU.block_length(self._program, 0 if again else len(index))
+        sources = self.problems + (self.state if again else [])
+        kernel, x64 = _compiled(self._program, again, length, self._device), jax.config.read("jax_enable_x64")
         # Shorter chunks keep all the cores busy on a short batch too.
-        share = min(length, _round_up(-(-len(index) // self._workers), LANES))
+        share = min(length, -(-len(index) // self._workers))
         parts = [index[start : start + share] for start in range(0, len(index), share)]
 
         def solve(part: Index) -> None:
@@ -146,8 +147,8 @@ def _in_parallel(function: Callable[[Index], None], parts: list[Index], workers:
 
 
 @functools.lru_cache(maxsize=256)
-def _compiled(program: Program, again: bool, device: jax.Device | None) -> Callable[..., Batch]:
-    length, place = CPU.block_length(program), None if device is None else jax.sharding.SingleDeviceSharding(device)
+def _compiled(program: Program, again: bool, length: int, device: jax.Device | None) -> Callable[..., Batch]:
+    place = None if device is None else jax.sharding.SingleDeviceSharding(device)
     cores = program.arguments + (program.results if again else [])
     chunk = [jax.ShapeDtypeStruct((length, *core.shape), core.dtype, sharding=place) for core in cores]
     return _kernel(program, CPU, again).lower(chunk, np.int32(0)).compile()
@@ -172,7 +173,7 @@ class _DeviceBatch:
         length, share = _SHORTEST, -(-len(index) // len(self._devices))
         while length < share:
             length *= _GROWTH
-        length = min(length, plan.block_length(self._program))
+        length = min(length, plan.block_length(self._program, len(index)))
         parts = np.array_split(index, -(-len(index) // min(length, share)))
         for first in range(0, len(parts), len(self._devices)):
             running = []

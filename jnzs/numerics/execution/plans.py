@@ -5,7 +5,6 @@ takes as many as its memory allows, and gathers the unfinished ones into narrow 
 """
 
 import functools
-import os
 from collections.abc import Callable
 from typing import Protocol, TypeAlias
 
@@ -23,13 +22,16 @@ from jnzs.numerics.matrices import Count
 
 Batch: TypeAlias = list[Value]
 
-LANES = int(os.environ.get("W", 1))
+# A CPU's compiler vectorises only loops at least this long. One problem's own rows are long enough unless they are tiny.
+LANES = 64
 
 
 class Plan(Protocol):
     """`count` says how many problems from the front are real. The results for the rest mean nothing."""
 
-    def block_length(self, program: Program) -> int: ...
+    def block_length(self, program: Program, count: int) -> int:
+        """How many problems to take at once, from a batch of `count`."""
+        ...
 
     def first_pass(self, program: Program, problems: Batch, count: int | Count) -> Batch: ...
 
@@ -48,19 +50,29 @@ def run_plan(plan: Plan, program: Program, problems: Batch) -> Batch:
         return plan.attempts(program, block, state) if program.has_attempts else state
 
     count = batch_length(problems)
-    blocks = -(-count // plan.block_length(program))
+    blocks = max(count // plan.block_length(program, count), 1)  # Of equal length, less than twice the usual.
     return _in_groups(finish, -(-count // blocks), problems, _zeros(program, count), count)
 
 
 class _Cpu:
     _BLOCK_ENTRIES = 2**18  # Per block, of the largest array. A block then takes some tens of milliseconds.
 
-    def block_length(self, program: Program) -> int:
-        return max(self._BLOCK_ENTRIES // footprint(program.first).entries // 64 * 64, 16)
+    _SHORTEST_BLOCK = 16
+    _PLAIN_BLOCK = 512
+    _LONG_BATCH = 2048
+    _TINY_ENTRIES = 128  # The largest array of a problem that runs faster in lanes: four states and two players.
+
+    def block_length(self, program: Program, count: int) -> int:
+        longest = max(self._BLOCK_ENTRIES // footprint(program.first).entries, self._SHORTEST_BLOCK)
+        # Lanes take twice as long to compile, so a batch that would not fill one block goes without.
+        return self._LONG_BATCH if self.gains_from_lanes(program, count) else min(longest, self._PLAIN_BLOCK)
+
+    def gains_from_lanes(self, program: Program, count: int) -> bool:
+        return footprint(program.first).entries <= self._TINY_ENTRIES and count >= self._LONG_BATCH
 
     def first_pass(self, program: Program, problems: Batch, count: int | Count) -> Batch:
         length = batch_length(problems)
-        width = 1 if footprint(program.first).calls_library else min(LANES, length)
+        width = LANES if self.gains_from_lanes(program, length) else 1
 
         def sweep(problems: Batch, count: int | Count) -> Batch:
             group = functools.partial(_side_by_side, program.first, Lanes(width))
@@ -88,7 +100,7 @@ class _Accelerator:
     _STEPS_PER_TEST = 4
     _ATTEMPT_WIDTH = 32  # One warp.
 
-    def block_length(self, program: Program) -> int:
+    def block_length(self, program: Program, count: int) -> int:
         return max(self._BLOCK_ENTRIES // footprint(program.first).entries, 1)
 
     def first_pass(self, program: Program, problems: Batch, count: int | Count) -> Batch:
