@@ -91,14 +91,12 @@ def feedback_gains(
     solution: Solution | PerPlayer, model: Model
 ) -> tuple[tuple[Float[Array, "*batch m_i n"], ...], Bool[Array | np.ndarray, "*batch"]]:
     """The gains, and for which games they are an answer."""
-    if not hasattr(solution, "K"):
-        return as_gains("K", solution, model), np.asarray(True)
     if hasattr(solution, "unique"):
         raise TypeError("An open-loop solution's K only generates its input signals. It is no feedback.")
-    if hasattr(solution, "t") or not hasattr(solution, "dt"):
-        raise TypeError(
-            "These gains vary in time, but constant ones are needed. Use jnzs.solve, or the gains of one instant."
-        )
+    if not isinstance(solution, Solution):
+        if hasattr(solution, "K"):
+            raise TypeError("These gains vary in time, but constant ones are needed. Use jnzs.solve, or one instant's.")
+        return as_gains("K", solution, model), np.asarray(True)
     if solution.dt != model.dt:
         raise ValueError(f"The solution has dt={solution.dt}, but the system has dt={model.dt}.")
     return as_gains("solution.K", solution.K, model), solution.success
@@ -141,18 +139,18 @@ def _of_batch(
     block = max(_BLOCK_ENTRIES // (2 * poles * sum(b.shape[-1] for b in B)) ** 2, 1)
     for start in range(0, len(games), block):
         some = games[start : start + block]
-        part = _of_loops(*jax.tree.map(operator.itemgetter(some), loops), dt)
+        part = _of_loops(dt, *jax.tree.map(operator.itemgetter(some), loops))
         for whole, values in zip(jax.tree.leaves(found), jax.tree.leaves(part), strict=True):
             whole[some] = values
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), found)
 
 
 def _of_loops(
+    dt: float | None,
     A: Float[np.ndarray, "games n n"],
     B: tuple[Float[np.ndarray, "games n m_i"], ...],
     K: tuple[Float[np.ndarray, "games m_i n"], ...],
     observer: tuple[Float[np.ndarray, "games rows columns"], ...],
-    dt: float | None,
 ) -> Margins:
     alone = tuple(is_stable(A - b @ k, dt) for b, k in zip(B, K, strict=True))
     feedback = np.concatenate(B, -1) @ np.concatenate(K, -2)

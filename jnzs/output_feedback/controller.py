@@ -134,13 +134,11 @@ def controller(plant: IdentifiedPlant, solution: Solution | PerPlayer) -> Contro
     K, _ = feedback_gains(solution, plant.model)
     if K[0].ndim > 2:
         raise ValueError(f"controller takes one solution, not a batch {K[0].shape[:-2]}. Pass solution[k].")
-    if hasattr(solution, "result"):
+    if isinstance(solution, Solution):
         K = raise_on_status(K, solution.result.code, "The solve failed. ")
-    affine = getattr(solution, "offset", None) is not None
-    settled_output, settled_input = (
-        _settled(plant, solution) if affine else (plant.operating_output, plant.operating_input)
-    )
-    return _combine(plant.model, plant.C, plant.L, K, settled_output, settled_input, affine)
+        if solution.offset is not None:
+            return _combine(plant.model, plant.C, plant.L, K, *_settled(plant, solution), affine=True)
+    return _combine(plant.model, plant.C, plant.L, K, plant.operating_output, plant.operating_input, affine=False)
 
 
 def _settled(plant: IdentifiedPlant, solution: Solution) -> tuple[Float[Array, " p"], tuple[Float[Array, " m_i"], ...]]:

@@ -120,13 +120,7 @@ def _slopes(
         A: Float[Array, "n n"], B: Float[Array, "n m"], C: Float[Array, "p n"]
     ) -> tuple[Float[Array, "m n"], Bool[Array, ""]]:
         moved = Model(A, jnp.split(B, players, 1), dt=model.dt)
-        found = solve(
-            moved,
-            lift_costs(costs, C, jnp.zeros(len(C))),
-            K0=gains,
-            throw=False,
-            **({"leader": leader} if leader is not None else {}),
-        )
+        found = solve(moved, lift_costs(costs, C, jnp.zeros(len(C))), K0=gains, throw=False, leader=leader)
         return jnp.concatenate(found.K), found.success
 
     K, derivative, solved = jax.linearize(equilibrium, model.A, jnp.concatenate(model.B, 1), C, has_aux=True)

@@ -42,7 +42,7 @@ def evaluate(model: Predictor, stretches: list[Stretch], weight: Float[np.ndarra
     identity = np.eye(len(model.C))
     weight = identity if weight is None else weight
     predictions = [predict(model, stretch, weight) for stretch in stretches]
-    errors = np.concatenate([own.error[part.known.all(1)] for own, part in zip(predictions, stretches, strict=True)])
+    errors = np.concatenate([own.error[part.complete] for own, part in zip(predictions, stretches, strict=True)])
     covariance = errors.T @ errors / len(errors) + LEAST_VARIANCE * identity
     criterion = len(errors) * np.linalg.slogdet(covariance)[1]
     return Fitted(model=model, predictions=predictions, weight=weight, covariance=covariance, criterion=criterion)
@@ -113,7 +113,7 @@ def _normal_equations(
         J = _jacobian(fitted.model, stretch, prediction.x, fitted.weight)
         absorbed = prediction.absorbed.T @ J
         H += J.T @ J - absorbed.T @ absorbed
-        gradient += (prediction.error @ fitted.weight.T * stretch.known.all(1)[:, None]).ravel() @ J
+        gradient += (prediction.error @ fitted.weight.T * stretch.complete[:, None]).ravel() @ J
     return H, gradient
 
 
@@ -132,7 +132,7 @@ def _jacobian(
     by_dynamics = accumulate(drive.reshape(rows, -1, model.order), model.F)
     by_outputs = weight[:, :, None] * x[:, None, None, :]
     J = np.concatenate([by_dynamics.reshape(rows, p, -1), by_outputs.reshape(rows, p, -1)], 2)
-    J[~stretch.known.all(1)] = 0
+    J[~stretch.complete] = 0
     return J.reshape(rows * p, -1)
 
 

@@ -46,7 +46,7 @@ def predict(model: Predictor, stretch: Stretch, weight: Float[np.ndarray, "p p"]
     A constant in any signal or in the dynamics has the same effect as some offset and x(0), so this fits them all.
     """
     rows, p = stretch.y.shape
-    known = stretch.known.all(1)[:, None]
+    known = stretch.complete[:, None]
     forced = accumulate((stretch.u @ model.B.T + stretch.y @ model.L.T)[:, None], model.F.T)[:, 0]
     trends, free = stretch.trends(), _powers(weight @ model.C, model.F, rows)
     effects = np.concatenate([free, *(trend[:, None, None] * weight for trend in trends.T)], 2)

@@ -1,5 +1,7 @@
 """The arrays that a user gives as a log of outputs, checked."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from jaxtyping import Float
 
@@ -11,15 +13,21 @@ def as_runs(t: Numeric, y: Numeric, u: PerPlayer) -> tuple[list[Stretch], tuple[
     if not (isinstance(t, list | tuple) and t and np.size(t[0]) > 1):
         run, inputs = _as_run("", t, y, u)
         return [run], inputs
-    for name, value in {"y": y, "u": u}.items():
-        if not isinstance(value, list | tuple) or len(value) != len(t):
-            raise ValueError(f"t lists {len(t)} runs, so {name} must be a list with one entry per run too.")
-    checked = [_as_run(f" in run {k + 1}", *run) for k, run in enumerate(zip(t, y, u, strict=True))]
+    checked = [
+        _as_run(f" in run {k + 1}", *run)
+        for k, run in enumerate(zip(t, _per_run("y", y, t), _per_run("u", u, t), strict=True))
+    ]
     channels = [(run.y.shape[1], inputs) for run, inputs in checked]
     for k, own in enumerate(channels):
         if own != channels[0]:
             raise ValueError(f"Run {k + 1} has (outputs, inputs) = {own}, but run 1 has {channels[0]}.")
     return [run for run, _ in checked], channels[0][1]
+
+
+def _per_run(name: str, value: Numeric, t: Sequence) -> Sequence:
+    if not isinstance(value, list | tuple) or len(value) != len(t):
+        raise ValueError(f"t lists {len(t)} runs, so {name} must be a list with one entry per run too.")
+    return value
 
 
 def _as_run(where: str, t: Numeric, y: Numeric, u: PerPlayer) -> tuple[Stretch, tuple[int, ...]]:
@@ -46,7 +54,7 @@ def _as_run(where: str, t: Numeric, y: Numeric, u: PerPlayer) -> tuple[Stretch, 
 def _as_table(name: str, value: Numeric, rows: int | None, held: bool = False) -> Float[np.ndarray, "rows columns"]:
     """A row per sample. A held input's last row is never used, so it may be left out."""
     try:
-        array = np.ma.asarray(value)
+        array: np.ndarray = np.ma.asarray(value)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
     if array.dtype.kind not in "biuf":

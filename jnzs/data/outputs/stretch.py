@@ -18,6 +18,11 @@ class Stretch(NamedTuple):
     known: Bool[np.ndarray, "rows p"]  # Where this is False, y is only filled in.
     drifting: bool = False  # Whether the outputs' offsets may change linearly with time.
 
+    @property
+    def complete(self) -> Bool[np.ndarray, " rows"]:
+        """Whether every output was measured. Only such rows count in a fit."""
+        return np.logical_and.reduce(self.known, 1)
+
     def rows(self, start: int, stop: int | None = None) -> "Stretch":
         some = slice(start, stop)
         return self._replace(t=self.t[some], u=self.u[some], y=self.y[some], known=self.known[some])
@@ -56,4 +61,4 @@ def delayed(stretches: list[Stretch], delay: tuple[int, ...]) -> list[Stretch]:
 
 
 def known_rows(stretch: Stretch) -> int:
-    return int(stretch.known.all(1).sum())
+    return int(stretch.complete.sum())

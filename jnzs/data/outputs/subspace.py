@@ -68,13 +68,13 @@ def regression(stretches: list[Stretch], order: int = 1) -> Regression:
                 rows, trends = rows[measured], trends[measured]
             blocks.append(rows - trends @ (np.linalg.pinv(trends) @ rows))
     table = np.concatenate(blocks)
-    return Regression(R=np.linalg.qr(table, "r"), rows=len(table), inputs=m, outputs=p)
+    return Regression(R=_triangle(table), rows=len(table), inputs=m, outputs=p)
 
 
 def best_lags(data: Regression) -> int:
     """The length of the autoregression by Akaike's criterion."""
     y, width = data.now()[1], data.inputs + data.outputs
-    R = np.linalg.qr(np.hstack([data.past(data.lags), y]), "r")[:, -data.outputs :]
+    R = _triangle(np.hstack([data.past(data.lags), y]))[:, -data.outputs :]
     criteria = [
         data.rows * _log_determinant(R[lags * width :].T @ R[lags * width :] / data.rows)
         + 2 * lags * width * y.shape[1]
@@ -168,6 +168,11 @@ def longest_delay(stretches: list[Stretch]) -> int:
     """The longest delay that is searched for, in samples."""
     rows = max(count_rows([part]) for part in stretches)
     return min((rows - SHORTEST_STRETCH) // _ROWS_PER_DELAY, _LONGEST_DELAY)
+
+
+def _triangle(table: Float[np.ndarray, "rows columns"]) -> Float[np.ndarray, "columns columns"]:
+    """R of the QR factorisation, which stands for the table in any regression."""
+    return np.asarray(np.linalg.qr(table, "r"))
 
 
 def _lagged(z: np.ndarray, lags: int) -> np.ndarray:
