@@ -55,10 +55,10 @@ def record(
     """A log under u = random levels − feedback · y, with sensor noise and as large a disturbance on the inputs."""
     A, B, C, dt = plant
     levels = np.repeat(rng.uniform(-1, 1, (-(-rows // hold), B.shape[1])), hold, 0)[:rows]
-    sensor, disturbance = noise * rng.standard_normal((2, rows, len(C)))
-    loop = A - feedback * B @ C, B, C, np.zeros((len(C), B.shape[1])), dt
-    y = scipy.signal.dlsim(loop, levels - feedback * sensor + disturbance)[1] + sensor
-    return Log(t=dt * np.arange(rows), y=y, u=list((levels - feedback * y).T))
+    sensor, disturbance = (noise * rng.standard_normal((rows, size)) for size in (len(C), B.shape[1]))
+    F = feedback * np.eye(B.shape[1], len(C))
+    y = scipy.signal.dlsim((A - B @ F @ C, B, C, 0 * F.T, dt), levels - sensor @ F.T + disturbance)[1] + sensor
+    return Log(t=dt * np.arange(rows), y=y, u=list((levels - y @ F.T).T))
 
 
 def _sampled(A: np.ndarray, B: np.ndarray, C: np.ndarray, dt: float) -> Plant:

@@ -25,7 +25,7 @@ _SAME_GAINS = 1e-3  # The relative distance within which two solves have found t
 
 
 class ResponseErrors(eqx.Module):
-    """What `response_errors` finds. A response lies within twice its error of the truth about 95% of the time.
+    """What `gain_errors` finds for an identified plant. A response is within twice its error about 95% of the time.
 
     Attributes:
         frequency: in radians per unit of time, from one cycle in the log to the Nyquist frequency.
@@ -62,12 +62,10 @@ def response_errors(plant: IdentifiedPlant, costs: Costs, solution: Solution | N
         costs: the players' `Costs`, on the outputs.
         solution: the equilibrium in question; by default `solve(plant, costs)`.
     """
-    if not isinstance(plant, IdentifiedPlant):
-        raise TypeError(f"response_errors takes what jnzs.identify returns, not {type(plant).__name__}.")
     if is_traced((plant, costs, solution)):
         raise TypeError("The errors of an identified plant are found outside jit, vmap and grad.")
     if (shape := plant.on_states(costs)[1].batch_shape) != ():
-        raise ValueError(f"response_errors takes one game, but the costs have batch shape {shape}.")
+        raise ValueError(f"gain_errors takes one game, but the costs have batch shape {shape}.")
     solution = solve(*plant.on_states(costs)) if solution is None else solution
     gains, solved = feedback_gains(solution, plant.model)
     n, m, report = plant.states, sum(plant.inputs), plant.report

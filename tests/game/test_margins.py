@@ -112,6 +112,15 @@ def test_a_zero_sum_game_below_the_least_attenuation_draws_a_caution(gamma, warn
         assert ["player 2's gain does not" in text for text in cautions(system, costs, solution)] == [True] * warned
 
 
+@pytest.mark.parametrize(("gain", "words"), [(0.5, None), (3, "will ring"), (8, "likely to be unstable")])
+def test_a_delay_in_the_log_is_set_against_the_margin(rng, gain, words):
+    """For dx/dt = −x + u(t − 0.3), the margin is arccos(−1/k) / √(k² − 1): 0.68 for k = 3, and 0.21 for k = 8."""
+    t, u = 0.1 * np.arange(300), np.repeat(rng.uniform(-1, 1, 60), 5)
+    x = scipy.signal.lsim(([1], [1, 1]), np.pad(u, (3, 0))[:-3], t, interp=False)[1]
+    data, costs = jnzs.Data.from_samples(t, x, [u]), jnzs.Costs([1], [1])
+    assert [words in text for text in cautions(data, costs, solved([gain], costs))] == [True] * bool(words)
+
+
 def test_other_games_are_not_taken_for_zero_sum():
     assert zero_sum_controller(jnzs.Costs([1, 1], [1, 1])) is None
     assert zero_sum_controller(jnzs.Costs([1, -2], [[1, -4], [-1, 4]])) is None

@@ -15,7 +15,6 @@ import scipy.signal
 import jnzs
 from benchmarks.hidden import Plant, record
 from jnzs.game.stacked import stack_affine_game
-from jnzs.output_feedback.errors import response_errors
 
 TRUTH = Plant(
     A=np.array([[0.9, 0.05, 0], [0.05, 0.85, 0], [0.4, 0, 0.6]]),
@@ -143,7 +142,7 @@ def test_lifted_costs_charge_what_the_costs_on_outputs_do(plant, rng, outputs):
 def test_the_errors_of_the_response_match_its_scatter_about_the_truth():
     K, costs, ratios = true_law()[:, :3], jnzs.Costs(Q, R), []
     for seed in range(15):
-        errors = response_errors(identified(seed, noise=0.03), costs)
+        errors = jnzs.gain_errors(identified(seed, noise=0.03), costs)
         z = np.exp(1j * errors.frequency * TRUTH.dt)[:, None, None]
         truth = K @ np.linalg.solve(z * np.eye(3) - TRUTH.A + TRUTH.B @ K, TRUTH.B)
         ratios.append(np.abs(errors.gains - truth) / errors.gains_error)
@@ -203,4 +202,12 @@ def test_the_plot_shows_the_log_and_its_simulation(plant):
         assert panel.get_ylabel() == f"T{k + 1} (°C)" and len(panel.lines) == 2
         for line in panel.lines:
             np.testing.assert_allclose(line.get_xydata().T, [log.t, log.y[:, k] + AMBIENT[k]], atol=1e-6)
+    plt.close("all")
+
+
+def test_the_plot_takes_a_log_of_states(rng):
+    log = record(rng, TRUTH._replace(C=np.eye(3)), 200)
+    (panel,) = jnzs.plot.fit(jnzs.Data.from_samples(*log, discrete=True), signals=[2])
+    for line in panel.lines:
+        np.testing.assert_allclose(line.get_xydata().T, [log.t, log.y[:, 2]], atol=1e-5)
     plt.close("all")

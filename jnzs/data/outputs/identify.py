@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jnzs.data.diagnose import DataWarning
+from jnzs.data.advice import DataWarning
 from jnzs.data.outputs.fitting import Estimate, estimate
 from jnzs.data.outputs.plant import IdentifiedPlant
 from jnzs.data.outputs.prediction_error import standard_deviations

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jnzs.data.outputs.grid import bridged, on_grid, sample_time
-from jnzs.data.outputs.runs import as_runs
 from jnzs.data.outputs.stretch import SHORTEST_STRETCH, Stretch, known_rows
+from jnzs.data.sampled.runs import Run, as_runs
 from jnzs.problem.arrays import Numeric, PerPlayer, is_traced
 
 _LONGEST_STRETCH = 5000  # Longer ones are cut up, which bounds the memory and lets the offset follow a slow drift.
@@ -41,7 +41,8 @@ def as_record(t: Numeric, y: Numeric, u: PerPlayer, spikes: bool) -> Record:
     """Check one run, or a list of them if `t` is a list of vectors. `spikes` says whether to set those aside."""
     if is_traced((t, y, u)):
         raise TypeError("identify looks at the numbers, so call it outside jit, vmap and grad. Its plant then traces.")
-    runs, inputs = as_runs(t, y, u)
+    checked = as_runs(t, y, u, None, name="y", blanks=True)
+    runs = [_as_stretch(run) for run in checked]
     dt = sample_time(runs)
     gridded = [on_grid(run, dt) for run in runs]
     stretches = [part for parts, _ in gridded for part in parts if known_rows(part) >= SHORTEST_STRETCH]
@@ -71,13 +72,20 @@ def as_record(t: Numeric, y: Numeric, u: PerPlayer, spikes: bool) -> Record:
     return Record(
         stretches=[piece for part in scaled for piece in _cut(part)],
         dt=dt,
-        inputs=inputs,
+        inputs=checked[0].channels.inputs,
         u_units=u_units,
         y_units=y_units,
         samples=sum(len(run.t) for run in runs),
         span=float(sum(run.t[-1] - run.t[0] for run in runs)),
         notes=notes,
     )
+
+
+def _as_stretch(run: Run) -> Stretch:
+    """A held input's last row is never used, so it may be missing."""
+    u = [np.pad(own, ((0, len(run.t) - len(own)), (0, 0)), "edge") for own in run.u]
+    y = np.asarray(run.x, float)
+    return Stretch(t=np.asarray(run.t, float), u=np.hstack(u, dtype=float), y=y, known=~np.isnan(y))
 
 
 def _spikes(y: Float[np.ndarray, "rows p"]) -> Bool[np.ndarray, "rows p"]:

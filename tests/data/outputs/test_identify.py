@@ -155,10 +155,10 @@ def test_swapped_inputs_and_outputs_draw_a_warning(rng):
     ("change", "message"),
     [
         (lambda t, y, u: {"y": y.T}, "Transpose"),
-        (lambda t, y, u: {"t": t[::-1]}, "does not advance"),
+        (lambda t, y, u: {"t": t[::-1]}, "runs backwards"),
         (lambda t, y, u: {"u": [0 * t]}, "Input 1 never changes"),
         (lambda t, y, u: {"y": np.column_stack([y, 0 * t])}, "Output 2 never changes"),
-        (lambda t, y, u: {"u": [np.where(t == 2, np.nan, u[0])]}, "NaN at t = 2"),
+        (lambda t, y, u: {"u": [np.where(t == 2, np.nan, u[0])]}, "is nan in row 4"),
         (lambda t, y, u: {"y": y * np.nan}, "no 8 rows"),
         (lambda t, y, u: {"y": y.astype(str)}, "real numbers"),
         (lambda t, y, u: {"order": 30}, "order to at most 6"),
