@@ -212,9 +212,3 @@ def _evaluate(tol: float | None, solved: tuple[_Problem, Solution]) -> tuple[Fla
     K, P, affine = jax.tree.map(lambda part: jnp.where(success, part, 0), (K, P, affine))
     residual = jnp.where(team.success & (problem.code == Status.SUCCESS), residual, team.residual)
     return success, _Evaluation(code=code, residual=residual, K=K, P=P, affine=affine)
-
-
-def solve_pooled(model, costs, weights, solver, devices):  # noqa: ANN001, ANN201
-    from jnzs.laned.stacked import stack_game as stack_lanes
-
-    return solve_batch(*pooled_problem(model, costs, weights), solver, devices=devices), stack_lanes(model, costs)

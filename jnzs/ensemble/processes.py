@@ -50,4 +50,6 @@ def require_same(settings: object) -> None:
     if jax.process_count() > 1:
         digest = np.frombuffer(hashlib.sha256(repr(settings).encode()).digest(), np.int32)
         if np.any(multihost_utils.process_allgather(digest) != digest):
-            raise ValueError("The processes were given different ensembles. Start each with the same options.")
+            raise ValueError(
+                "The processes were given different ensembles. Start each with the same options and devices."
+            )

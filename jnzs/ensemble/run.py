@@ -74,12 +74,14 @@ def solve_ensemble(
     solver = solver or Auto()
     sizes = sizes_of(draw, key)
     run = _describe(key, int(count), sizes, solver, bool(solutions))
-    devices = tuple(jax.local_devices())
+    # A device without a game of its own would only solve one that is thrown away.
+    devices = tuple(jax.local_devices()[: math.ceil(min(count, chunk or count) / jax.process_count())])
+    all_devices = len(devices) * jax.process_count()
     require_same([chunk, len(devices), run])
 
     holds_solutions = bool(solutions) and solutions != "store"
-    chunk = min(count, chunk or _default_share(sizes, devices) * jax.device_count())
-    share = math.ceil(chunk / jax.device_count())
+    chunk = min(count, chunk or _default_share(sizes, devices) * all_devices)
+    share = math.ceil(chunk / all_devices)
     on_leader(functools.partial(_require_memory, sizes, count, holds_solutions, share, devices))
     games_from = functools.partial(draw_chunk, draw, key, share=share, devices=devices)
     table = Table(count if leads() else 0, holds_solutions)

@@ -37,7 +37,7 @@ def ensemble_summary(ensemble: Ensemble, axes: "np.ndarray | Sequence[Axes] | No
     decay = r"$1 - \max\,|\lambda|$" if is_discrete else r"$-\max\,\mathrm{Re}\,\lambda$ (1 / unit of time)"
     for ax, values, title, label in (
         (steps, ensemble.steps, "Iterations", "steps"),
-        (margin, ensemble.margin, "Closed loop", f"stability margin, {decay}"),
+        (margin, ensemble.margin, "Stability margin", f"closed loop's {decay}"),
         (price, ensemble.price_of_anarchy, "Price of anarchy", "total cost at equilibrium / least total cost"),
     ):
         _histogram(ax, values[ensemble.success & np.isfinite(values)], title, label)

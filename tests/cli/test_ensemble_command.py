@@ -48,7 +48,7 @@ def finish(process):
 def uninterrupted(launch, tmp_path_factory):
     folder = tmp_path_factory.mktemp("whole") / "run"
     summary = json.loads(finish(launch("--cores", 2, "--chunk", 8, "--out", folder, "--plot", folder / "plot.svg")))
-    assert "stability margin" in (folder / "plot.svg").read_text()
+    assert "Stability margin" in (folder / "plot.svg").read_text()
     assert summary["games"] == GAMES and summary["share_solved"] > 0.99
     return summary, EnsembleFolder(folder).read()
 
