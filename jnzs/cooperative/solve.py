@@ -24,7 +24,9 @@ from jnzs.nash.offsets import solve_offsets
 from jnzs.nash.solve import solve_batch
 from jnzs.nash.solvers import Auto
 from jnzs.numerics.batching import broadcast_batch, core_rank, map_batch
-from jnzs.numerics.masking import frozen_unless, map_checked
+from jnzs.numerics.execution.program import Method
+from jnzs.numerics.execution.run import run
+from jnzs.numerics.masking import frozen_unless, zero_derivative_on_failure
 from jnzs.numerics.matrices import Flag, Scalar
 from jnzs.numerics.precision import default_tolerance, full_precision
 from jnzs.problem.arrays import Numeric, common_batch_shape, is_traced, on_device, on_host, read_entries
@@ -146,27 +148,39 @@ class _Evaluation(NamedTuple):
     affine: AffinePart | None
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-@full_precision
 def _cooperate(
     solver: Auto, shape: tuple[int, ...], throw: bool, system: System, costs: Costs, weights: Weights
 ) -> Solution:
+    """The solve stays outside `jit`, where it compiles a rescue only on need."""
+    problem, pooled = _prepare(shape, system, costs, weights)
+    team = solve_batch(*pooled, solver)
+    return _as_solution(throw, costs, team, run(_evaluation(solver.tol), shape, (problem, team)))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@full_precision
+def _prepare(
+    shape: tuple[int, ...], system: System, costs: Costs, weights: Weights
+) -> tuple[_Problem, tuple[Model, Costs]]:
     model, code = as_model(system, with_drift=costs.affine)
     problem = map_batch(_validated, shape, _Problem(model=model, costs=costs, weights=weights, code=code))
-    team = solve_batch(*pooled_problem(problem.model, problem.costs, problem.weights), solver)
-    solved, found = map_checked(functools.partial(_evaluate, solver.tol), shape, None, (problem, team))
+    return problem, pooled_problem(problem.model, problem.costs, problem.weights)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _as_solution(throw: bool, costs: Costs, team: Solution, found: _Evaluation) -> Solution:
     if throw:
         # The derivative depends on this mask, so the check survives when only a gradient is returned.
-        solved = raise_on_status(solved, found.code, _POOLED)
-        found = frozen_unless(solved.all(), found)
+        solved = raise_on_status(jnp.all(found.code == Status.SUCCESS), found.code, _POOLED)
+        found = frozen_unless(solved, found)
     return Solution(
         K=split_gains(found.K, costs.inputs),
         P=tuple(jnp.unstack(found.P, axis=-3)),
         result=Result(found.code),
         residual=found.residual,
         steps=team.steps,
-        costs=broadcast_batch(costs, shape),
-        dt=model.dt,
+        costs=broadcast_batch(costs, found.code.shape),
+        dt=team.dt,
         error=team.error,
         **({} if found.affine is None else found.affine.solution_fields(costs.inputs)),
     )
@@ -187,6 +201,11 @@ def _validated(problem: _Problem) -> _Problem:
     model, costs = frozen_unless(code == Status.SUCCESS, (problem.model, problem.costs))
     weights = jnp.where(code == Status.SUCCESS, problem.weights, 1)
     return _Problem(model=model, costs=costs, weights=weights / weights.sum(), code=code)
+
+
+@functools.cache
+def _evaluation(tol: float | None) -> Method:
+    return Method(zero_derivative_on_failure(functools.partial(_evaluate, tol)))
 
 
 def _evaluate(tol: float | None, solved: tuple[_Problem, Solution]) -> tuple[Flag, _Evaluation]:

@@ -13,14 +13,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jnzs.game.affine import AffineGame, Offsets, affine_part
 from jnzs.game.equations import closed_loop, evaluate_gains
 from jnzs.game.instant import curvature
 from jnzs.game.stacked import Gains, Game
 from jnzs.nash.offsets import solve_offsets
-from jnzs.nash.solve import solve
 from jnzs.numerics.masking import frozen_unless
 from jnzs.numerics.matrices import Count, Flag, Scalar, Square, congruence, identity_like, sym
 from jnzs.numerics.precision import default_aim, default_tolerance
@@ -42,32 +41,63 @@ class Saving(NamedTuple):
     code: Code
 
 
-def best_saving(game: AffineGame, K: Gains, k: Offsets | None, i: Count, Y: Float[Array, "m m"]) -> Saving:
-    """Player i's saving against the stabilising law (K, k), where a change v of its own inputs moves u by Yv."""
-    owns = (game.quadratic.owner == i)[:, None]
-    offsets = jnp.zeros_like(K[:, 0]) if k is None else k
-    reply = _reply_game(game, i, K - Y @ K, offsets - Y @ offsets, Y)
-    lqr = reply.quadratic
+class Deviation(NamedTuple):
+    """Player i departs from the stabilising law (K, k), and a change v of its own inputs moves u by Yv."""
+
+    game: AffineGame
+    K: Gains
+    k: Offsets | None
+    i: Count
+    Y: Float[Array, "m m"]
+
+    @property
+    def owns(self) -> Bool[Array, "m 1"]:
+        return (self.game.quadratic.owner == self.i)[:, None]
+
+    @property
+    def offsets(self) -> Offsets:
+        return jnp.zeros_like(self.K[:, 0]) if self.k is None else self.k
+
+
+def reply_problem(deviation: Deviation) -> tuple[Model, Costs, tuple[Gains]]:
+    """The player's LQR problem, and its given gain to start from."""
+    lqr = _reply_game(deviation).quadratic
     costs = Costs([lqr.Q[0]], [[lqr.R[0]]], cross=[[lqr.N[0]]])
-    best = solve(Model(lqr.A, [lqr.B], dt=game.dt), costs, K0=[owns * K], throw=False)
-    best_K, best_P = best.K[0], jnp.stack(best.P)
+    return Model(lqr.A, [lqr.B], dt=deviation.game.dt), costs, (deviation.owns * deviation.K,)
+
+
+class Reply(NamedTuple):
+    """The solution of that problem."""
+
+    K: Gains
+    P: Square
+    code: Code
+    residual: Scalar
+
+
+def saving_from(deviation: Deviation, best: Reply) -> Saving:
+    """The integral above."""
+    _, K, k, _, _ = deviation
+    owns = deviation.owns
+    reply = _reply_game(deviation)
+    lqr = reply.quadratic
 
     # A leader's weight along the reaction can be indefinite, and in continuous time its cost is then unbounded.
-    concave = (best.result == Status.NOT_POSITIVE_DEFINITE) & (not lqr.discrete)
-    infinite = concave | (best.result == Status.NO_SOLUTION) | (best.result == Status.UNSTABLE_START)
+    concave = (best.code == Status.NOT_POSITIVE_DEFINITE) & (not lqr.discrete)
+    infinite = concave | (best.code == Status.NO_SOLUTION) | (best.code == Status.UNSTABLE_START)
     # A best reply on the stability boundary is not attained, but its cost is still the infimum.
-    code = jnp.where(infinite | (best.result == Status.MARGINAL), 0, best.result.code)
+    code = jnp.where(infinite | (best.code == Status.MARGINAL), 0, best.code)
 
-    G = curvature(lqr, best_P)
-    waste = _waste_game(reply, owns * K, owns[:, 0] * offsets, G)
-    gain_error = owns * K - best_K
+    G = curvature(lqr, best.P[None])
+    waste = _waste_game(reply, owns * K, owns[:, 0] * deviation.offsets, G)
+    gain_error = owns * K - best.K
     P = evaluate_gains(waste.quadratic, gain_error)[0]
     zero = jnp.zeros((), K.dtype)
     saving = Saving(P=P[0], p=jnp.zeros_like(K[0]), v=zero, rate=zero, infinite=infinite, code=code)
     if k is None:
         return saving
 
-    found = solve_offsets(*frozen_unless(best.success, (reply, best_K, best_P)))
+    found = solve_offsets(*frozen_unless(best.code == Status.SUCCESS, (reply, best.K, best.P[None])))
     part = affine_part(waste, gain_error, P, jnp.where(infinite, 0, owns[:, 0] * k - found.k))
     slack = (
         _SAME_INPUT * default_tolerance(K.dtype) * owns[:, 0] * (jnp.abs(K) @ jnp.abs(part.steady_state) + jnp.abs(k))
@@ -80,11 +110,13 @@ def best_saving(game: AffineGame, K: Gains, k: Offsets | None, i: Count, Y: Floa
     )
 
 
-def _reply_game(game: AffineGame, i: Count, K: Gains, k: Offsets, Y: Float[Array, "m m"]) -> AffineGame:
-    """Player i alone, with the input v in u = −Kx − k + Yv.
+def _reply_game(deviation: Deviation) -> AffineGame:
+    """Player i alone, with the input v in u = −Kx − k + Yv, where (K, k) is the law without its own part.
 
     v keeps all m entries, so that the players' problems stack. Those of the others move nothing and stay at zero.
     """
+    game, _, _, i, Y = deviation
+    K, k = (part - Y @ part for part in (deviation.K, deviation.offsets))
     whole = game.quadratic
     n, m = whole.B.shape
     T = jnp.block([[identity_like(game.A), jnp.zeros_like(game.B)], [-K, Y]])  # From (x, v) to (x, u + k).

@@ -5,7 +5,7 @@ import functools
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Shaped
 
 from jnzs.data.plant import System, as_model
 from jnzs.game.affine import AffineGame, Offsets, affine_game, is_stable, validate_terms
@@ -14,7 +14,8 @@ from jnzs.game.equations import closed_loop, evaluate_gains
 from jnzs.game.instant import reaction
 from jnzs.game.stacked import Gains, Game, is_affine
 from jnzs.game.validate import validate
-from jnzs.nash.best_reply import Saving, best_saving
+from jnzs.nash.best_reply import Deviation, Reply, Saving, reply_problem, saving_from
+from jnzs.nash.solve import solve_batch
 from jnzs.numerics.batching import core_rank, map_batch
 from jnzs.numerics.masking import frozen_unless
 from jnzs.numerics.matrices import Flag, identity_like
@@ -25,6 +26,8 @@ from jnzs.problem.costs import Costs
 from jnzs.problem.model import Model
 from jnzs.problem.solution import Solution, cost_from, over_all_time
 from jnzs.problem.status import Code, Status, first_failure, raise_on_status
+
+_PER_PLAYER = Deviation(game=None, K=None, k=None, i=0, Y=0)  # type: ignore[arg-type]  # The axes for vmap.
 
 
 def nash_gap(
@@ -67,7 +70,12 @@ def nash_gap(
     shapes = leading_shapes(named("K", laws.K), 2) | leading_shapes(named("offset", laws.offset), 1)
     shape = common_batch_shape({"the game": shape} | shapes)
     common_batch_shape({"the game": shape, "x0": () if x0 is None else x0.shape[:-1]})
-    gaps, code = _gaps(shape, bool(rate), system, costs, laws, x0)
+    model, fitted = as_model(system, with_drift=costs.affine)
+    # The players' best replies are one batch, solved outside `jit` so that a rescue is compiled only on need.
+    plants, weights, start = _reply_problems(shape, model, costs, laws)
+    best = solve_batch(plants, weights, K0=start)
+    replies = Reply(K=best.K[0], P=best.P[0], code=best.result.code, residual=best.residual)
+    gaps, code = _gaps(bool(rate), model, costs, laws, replies, fitted, x0)
     return raise_on_status(gaps, code, "nash_gap: ") if throw else gaps
 
 
@@ -104,39 +112,56 @@ def _as_laws(
     return _Laws(K=as_gains("K", K, system), offset=offsets, leader=as_leader(leader, costs.players))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jax.jit, static_argnums=0)
+def _reply_problems(
+    shape: tuple[int, ...], model: Model, costs: Costs, laws: _Laws
+) -> tuple[Model, Costs, tuple[Float[Array, "*batch players m n"]]]:
+    def of_one_game(model: Model, costs: Costs, laws: _Laws) -> tuple[Model, Costs, tuple[Gains]]:
+        return jax.vmap(reply_problem, [_PER_PLAYER])(_deviations(model, costs, laws)[0])
+
+    return map_batch(of_one_game, shape, model, costs, laws)
+
+
+@functools.partial(jax.jit, static_argnums=0)
 @full_precision
 def _gaps(
-    shape: tuple[int, ...], rate: bool, system: System, costs: Costs, laws: _Laws, x0: Float[Array, "*batch n"] | None
+    rate: bool,
+    model: Model,
+    costs: Costs,
+    laws: _Laws,
+    replies: Reply,
+    fitted: Code,
+    x0: Float[Array, "*batch n"] | None,
 ) -> tuple[Float[Array, "*batch players"], Code]:
-    model, fitted = as_model(system, with_drift=costs.affine)
-    saving = map_batch(_savings, shape, model, costs, laws)
+    saving = map_batch(_savings, replies.code.shape[:-1], model, costs, laws, *replies, ranks=(2, 2, 2, 3, 3, 1, 1))
     code = first_failure((fitted != Status.SUCCESS, fitted), (True, saving.code))
     total = cost_from(jnp.unstack(saving.P, axis=-3), x0, jnp.unstack(saving.p, axis=-2), saving.v)
     gaps = saving.rate if rate else over_all_time(total, saving.rate, costs.discount)
     return jnp.where((code == Status.SUCCESS)[..., None], jnp.where(saving.infinite, jnp.inf, gaps), jnp.nan), code
 
 
-def _savings(model: Model, costs: Costs, laws: _Laws) -> Saving:
+def _savings(model: Model, costs: Costs, laws: _Laws, *replies: Shaped[Array, "players ..."]) -> Saving:
     """Each player's saving in one game, and the game's status."""
+    deviations, stable, invalid = _deviations(model, costs, laws)
+    saving = jax.vmap(saving_from, [_PER_PLAYER, 0])(deviations, Reply(*replies))
+    code = first_failure((invalid != Status.SUCCESS, invalid), (stable, jnp.max(saving.code)))
+    counts = stable & (code == Status.SUCCESS)
+    P, p, v, rate = (jnp.where(counts, part, 0) for part in (saving.P, saving.p, saving.v, saving.rate))
+    return Saving(P=P, p=p, v=v, rate=rate, infinite=saving.infinite | ~stable, code=code)
+
+
+def _deviations(model: Model, costs: Costs, laws: _Laws) -> tuple[Deviation, Flag, Code]:
+    """The players' deviations in one game, whether its laws stabilise, and the status of its values."""
     game, K, k = _stacked(*jax.lax.stop_gradient((model, costs, laws)))
-    invalid = validate(game.quadratic, K)
+    code = validate(game.quadratic, K)
     if k is not None:
         finite = jnp.isfinite(k).all()
-        invalid = first_failure((invalid != 0, invalid), (~finite, Status.NOT_FINITE), (True, validate_terms(game)))
+        code = first_failure((code != Status.SUCCESS, code), (~finite, Status.NOT_FINITE), (True, validate_terms(game)))
     stable = is_stable(closed_loop(game.quadratic, K), game.quadratic.discrete)
-    game, K, k = _stacked(*frozen_unless(stable & (invalid == Status.SUCCESS), (model, costs, laws)))
-
-    directions, regular = _directions(game.quadratic, K)
-    saving = jax.vmap(lambda i, Y: best_saving(game, K, k, i, Y))(jnp.arange(costs.players), directions)
-    code = first_failure(
-        (invalid != Status.SUCCESS, invalid),
-        (stable & ~regular, Status.SINGULAR_COUPLING),
-        (stable, jnp.max(saving.code)),
-    )
-    counts = stable & (code == Status.SUCCESS)
-    P, p, v, rate = (jnp.where(counts, part, 0) for part in saving[:4])
-    return Saving(P=P, p=p, v=v, rate=rate, infinite=saving.infinite | ~stable, code=code)
+    game, K, k = _stacked(*frozen_unless(stable & (code == Status.SUCCESS), (model, costs, laws)))
+    Y, regular = _directions(game.quadratic, K)
+    code = first_failure((code != Status.SUCCESS, code), (stable & ~regular, Status.SINGULAR_COUPLING))
+    return Deviation(game=game, K=K, k=k, i=jnp.arange(costs.players), Y=Y), stable, code
 
 
 def _stacked(model: Model, costs: Costs, laws: _Laws) -> tuple[AffineGame, Gains, Offsets | None]:

@@ -19,7 +19,6 @@ from jaxtyping import Array, Float, PyTree
 
 from jnzs.game.affine import (
     AffineGame,
-    AffinePart,
     LinearValues,
     Offsets,
     affine_game,
@@ -28,11 +27,13 @@ from jnzs.game.affine import (
     validate_terms,
 )
 from jnzs.game.instant import conditions, reaction
-from jnzs.game.stacked import Gains, Game, Values, is_affine, split_gains, stack_game
+from jnzs.game.stacked import Gains, Game, Values, is_affine, split_gains
+from jnzs.numerics.execution.program import Method
+from jnzs.numerics.execution.run import run
 from jnzs.numerics.inverse import checked_inverse
-from jnzs.numerics.masking import frozen_unless, map_checked
+from jnzs.numerics.masking import zero_derivative_on_failure
 from jnzs.numerics.matrices import Flag, Scalar, norm
-from jnzs.numerics.precision import default_tolerance, epsilon, full_precision
+from jnzs.numerics.precision import default_tolerance, epsilon
 from jnzs.problem.costs import Costs
 from jnzs.problem.model import Model
 from jnzs.problem.solution import Solution
@@ -41,13 +42,16 @@ from jnzs.problem.status import Code, Status, first_failure
 _PASSES = 2  # The first pass solves the equations, and the second removes the error of the explicit inverses.
 
 
-def complete_solution(model: Model, costs: Costs, solution: Solution, tol: float | None = None) -> Solution:
+def complete_solution(
+    model: Model, costs: Costs, solution: Solution, tol: float | None = None, devices: tuple[jax.Device, ...] = ()
+) -> Solution:
     """The solution of the whole game, from that of its quadratic part: offsets, steady state, values and reaction.
 
     The model and the costs broadcast to the solution's batch shape, and `tol` bounds the certified residual. It
     raises nothing. A failed game has zeros in the added fields, and zero derivatives in all.
     """
-    added = _added_fields(model, costs, solution, tol)
+    quadratic = dataclasses.replace(solution, costs=costs, history=None, error=None)
+    added = run(_completion(tol), solution.residual.shape, (model, quadratic), devices)
     return dataclasses.replace(solution, **added)
 
 
@@ -113,50 +117,34 @@ def _ratio(error: Float[Array, "*stack"], size: Float[Array, "*stack"]) -> Float
     return jax.lax.stop_gradient(jnp.where(size < jnp.inf, error / jnp.where(size > 0, size, 1), jnp.inf))
 
 
-class _Problem(NamedTuple):
-    """Games, with the solutions of their quadratic parts."""
-
-    model: Model
-    costs: Costs
-    solution: Solution
+@functools.cache
+def _completion(tol: float | None) -> Method:
+    return Method(zero_derivative_on_failure(functools.partial(_complete, tol)))
 
 
-@functools.partial(jax.jit, static_argnames="tol")
-@full_precision
-def _added_fields(model: Model, costs: Costs, solution: Solution, tol: float | None) -> dict[str, PyTree]:
-    shape, size = solution.residual.shape, max(costs.states, sum(costs.inputs))
-    problem = _Problem(model=model, costs=costs, solution=dataclasses.replace(solution, costs=costs, history=None))
-    fields: dict[str, PyTree] = {}
-    if solution.leader is not None:
-        fields["reaction"] = split_gains(map_checked(_reaction, shape, size, problem)[1], costs.inputs)
-    if not is_affine(model, costs):
-        return fields
-    solved, (code, residual, part) = map_checked(functools.partial(_complete, tol), shape, size, problem)
-    fields = frozen_unless(solved[..., None, None], fields | {"K": solution.K, "P": solution.P})
-    verdict = {"result": dataclasses.replace(solution.result, code=code), "residual": residual}
-    return fields | verdict | part.solution_fields(costs.inputs)
-
-
-def _reaction(problem: _Problem) -> tuple[Flag, Float[Array, "m m_leader"]]:
-    """Y = [I; −G_FF⁻¹G_FL] of one game."""
-    model, costs, solution = problem
-    game = stack_game(model, costs, solution.leader)
-    Y = reaction(game, jnp.stack(solution.P))[0]
-    return solution.success, jnp.where(solution.success, Y[:, game.owner == game.leader], 0)
-
-
-def _complete(tol: float | None, problem: _Problem) -> tuple[Flag, tuple[Code, Scalar, AffinePart]]:
-    """Solve and certify one game."""
-    model, costs, solution = problem
-    game = affine_game(model, costs, solution.leader)
+def _complete(tol: float | None, problem: tuple[Model, Solution]) -> tuple[Flag, dict[str, PyTree]]:
+    """Whether one game is solved, and the fields of its solution that change."""
+    model, solution = problem
+    game = affine_game(model, solution.costs, solution.leader)
     K, P = jnp.concatenate(solution.K), jnp.stack(solution.P)
-    found = solve_offsets(game, K, P)
-    invalid = validate_terms(game)
-    code = first_failure(
-        (~solution.success, solution.result.code),
-        (invalid != Status.SUCCESS, invalid),
-        (True, found.certify(solution.residual, tol)),
-    )
-    solved = code == Status.SUCCESS
-    residual = jnp.where(solution.success, jnp.fmax(solution.residual, found.residual), solution.residual)
-    return solved, (code, residual, affine_part(game, K, P, found.k, found.p).or_zeros(solved))
+    solved = solution.success
+    fields: dict[str, PyTree] = {}
+    if is_affine(model, solution.costs):
+        found = solve_offsets(game, K, P)
+        invalid = validate_terms(game)
+        code = first_failure(
+            (~solution.success, solution.result.code),
+            (invalid != Status.SUCCESS, invalid),
+            (True, found.certify(solution.residual, tol)),
+        )
+        solved = code == Status.SUCCESS
+        fields = affine_part(game, K, P, found.k, found.p).or_zeros(solved).solution_fields(model.inputs) | {
+            "K": solution.K,  # These pass through, so that they too lose their derivatives if the offsets fail.
+            "P": solution.P,
+            "result": dataclasses.replace(solution.result, code=code),
+            "residual": jnp.where(solution.success, jnp.fmax(solution.residual, found.residual), solution.residual),
+        }
+    if solution.leader is not None:
+        Y = split_gains(reaction(game.quadratic, P)[0].T, model.inputs)[solution.leader].T
+        fields["reaction"] = split_gains(jnp.where(solved, Y, 0), model.inputs)
+    return solved, fields

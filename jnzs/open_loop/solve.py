@@ -14,9 +14,9 @@ from jnzs.finite_horizon.solve import Solved, solve_horizon
 from jnzs.game.arguments import check_problem, on_states
 from jnzs.game.explain import explain
 from jnzs.game.stacked import split_gains
-from jnzs.numerics.batching import broadcast_batch
+from jnzs.numerics.batching import broadcast_batch, map_batch
 from jnzs.numerics.march import MAX_STEPS, Stepping
-from jnzs.numerics.masking import map_checked
+from jnzs.numerics.masking import zero_derivative_on_failure
 from jnzs.numerics.precision import full_precision
 from jnzs.open_loop.certified import MESSAGES, solve_certified
 from jnzs.open_loop.solution import OpenLoopSolution as OpenLoopSolution
@@ -100,7 +100,7 @@ def _from_horizon(solved: Solved) -> OpenLoopSolution:
 @full_precision
 def _solve_stationary(system: System, costs: Costs, shape: tuple[int, ...]) -> OpenLoopSolution:
     model, code = as_model(system, with_drift=costs.affine)
-    _, (answer, verdict) = map_checked(solve_certified, shape, None, (model, costs, Result(code)))
+    answer, verdict = map_batch(zero_derivative_on_failure(solve_certified), shape, (model, costs, Result(code)))
     play = Solution(
         K=split_gains(answer.K, model.inputs),
         P=tuple(jnp.unstack(answer.values, axis=-3)),

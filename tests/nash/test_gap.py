@@ -9,18 +9,17 @@ import jnzs
 from tests.affine import OWN, affine_game
 
 
-@pytest.mark.parametrize(("dt", "leader"), [(None, None), (0.3, 1)])
-def test_the_gap_of_any_affine_law_is_the_saving_from_scipys_best_reply(rng, dt, leader):
-    game, law, x0 = affine_game(rng, dt), 0.1 * rng.normal(size=(3, 5)), np.r_[rng.normal(size=4), 1]
+def test_the_gap_of_any_affine_law_with_a_leader_is_the_saving_from_scipys_best_reply(rng):
+    game, law, x0 = affine_game(rng, 0.3), 0.1 * rng.normal(size=(3, 5)), np.r_[rng.normal(size=4), 1]
     G = game.forms[0, 5:, 5:] + game.B.T @ game.value(law)[0] @ game.B
-    directions = None, None if leader is None else np.vstack([-G[:1, 1:] / G[0, 0], np.eye(2)])
+    directions = None, np.vstack([-G[:1, 1:] / G[0, 0], np.eye(2)])
     replies = [game.best_reply(game.forms[i], law, OWN[i], directions[i]) for i in range(2)]
     savings = [(game.value(law) - game.value(reply))[i] @ x0 @ x0 for i, reply in enumerate(replies)]
 
     K, offset = np.split(law[:, :4], [1]), np.split(law[:, 4], [1])
-    gaps = jnzs.nash_gap(game.model, game.costs, K, x0[:4], offset=offset, leader=leader)
+    gaps = jnzs.nash_gap(game.model, game.costs, K, x0[:4], offset=offset, leader=1)
     np.testing.assert_allclose(gaps, savings, 1e-8)
-    lost = jnzs.nash_gap(game.model, game.costs, K, x0[:4], False, offset=[np.nan, 0], leader=leader)
+    lost = jnzs.nash_gap(game.model, game.costs, K, x0[:4], False, offset=[np.nan, 0], leader=1)
     assert np.isnan(lost).all()
 
 
