@@ -1,8 +1,7 @@
 """Tune the players' weights by gradient descent through the equilibrium."""
 
-import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
@@ -12,22 +11,45 @@ import optax
 from jaxtyping import Array, Float, Int
 from tqdm.auto import tqdm
 
-from jnzs.cost_design.weights import Parameters, Weights, choose, parametrise
+from jnzs.cost_design.following import (
+    Concept,
+    Loss,
+    Point,
+    Solved,
+    SolveFunction,
+    follow,
+    mean_loss,
+    on_same_branch,
+    visit,
+)
+from jnzs.cost_design.weights import Free, Parameters, Weights, choose, parametrise
+from jnzs.data.matrices import Data
 from jnzs.data.plant import System, as_model
-from jnzs.laned.stacked import as_gains, check_problem
-from jnzs.nash.solve import solve, solve_batch
+from jnzs.game.arguments import OutputPlant, as_gains, as_leader, check_problem, on_states
+from jnzs.nash.solve import solve as solve_one
+from jnzs.nash.solve import solve_batch
 from jnzs.nash.solvers import Auto
-from jnzs.problem.arrays import is_traced, matrix_batch_shape, named, require_count
+from jnzs.numerics.matrices import Scalar
+from jnzs.problem.arrays import PerPlayer, is_traced, matrix_batch_shape, named, require_count
 from jnzs.problem.costs import Costs
 from jnzs.problem.model import Model
 from jnzs.problem.solution import Solution
-from jnzs.problem.status import SolveError
+from jnzs.problem.status import SolveError, raise_on_status
+from jnzs.problem.warn import warn_user
 
-Loss = Callable[[Solution, Costs], Any]
+Plant: TypeAlias = System | OutputPlant | Callable[[Scalar], Model]
+Optimizer: TypeAlias = optax.GradientTransformation | optax.MultiSteps
+_Iterate: TypeAlias = Parameters | optax.LookaheadParams  # A lookahead optimiser keeps a fast and a slow copy.
 
 _ADAM = optax.adam(0.05)
 _MAX_HALVINGS = 12
-_LEAP = 0.05  # A relative change of the gains beyond which the solver may have left its branch.
+_STUCK_STEPS = 3  # So many refused steps in a row are no accident.
+_NO_START = "Tuning needs an equilibrium to start from. "
+_STUCK = (
+    "Tuning is stuck where this branch of equilibria ends or the loss stops being finite. The best costs so "
+    "far are returned. Lower the learning rate, free fewer weights, start on another branch with K0 (see "
+    "jnzs.equilibria), or add a penalty to the loss."
+)
 
 
 class Tuned(eqx.Module):
@@ -59,28 +81,19 @@ class Tuned(eqx.Module):
         )
 
 
-class _Point(NamedTuple):
-    costs: Costs
-    solution: Solution
-    loss: Array
-    slope: Costs
-
-    @property
-    def usable(self) -> bool:
-        return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((self.loss, self.slope)))
-
-
 def tune(
     loss: Loss,
-    system: System,
+    system: Plant,
     costs: Costs,
-    optimizer: optax.GradientTransformation = _ADAM,
+    optimizer: Optimizer = _ADAM,
     steps: int = 200,
     *,
-    free: Any = None,
+    free: Free | None = None,
     diagonal: bool = False,
-    K0: Any = None,
+    K0: PerPlayer | None = None,
     progress: bool | None = None,
+    leader: int | None = None,
+    solve: SolveFunction | None = None,
 ) -> Tuned:
     """Minimise loss(solve(system, costs), costs) over the cost weights.
 
@@ -97,157 +110,151 @@ def tune(
         optimizer: any optax optimiser. Its parameters are relative to the starting weights, whatever their units.
         steps: the number of steps.
         free: the weights that may change: a player's number, a name such as "Q", "R[0]", "R[0][1]" or "cross", or
-            a list of these. By default every Q and R, including those that are zero.
+            a list of these. "target", "linear", "input_linear", "nominal_input" and "constant" are names too. By
+            default every Q and R, including those that are zero.
         diagonal: change only the diagonals of Q and R.
         K0: gains from which to find the first equilibrium, which picks the branch.
         progress: whether to show a progress bar. By default, in a terminal or a notebook.
+        leader: the player who moves first, for a feedback Stackelberg equilibrium.
+        solve: another way to play, called as `solve(system, costs, throw=False)`: `jnzs.solve_open_loop`, or
+            `functools.partial(jnzs.solve_finite, ts=ts)`. It solves each step afresh, so no branch is followed.
 
     The loop runs in Python, so `tune` cannot itself go under `jit`, `vmap` or `grad`.
     """
-    if not callable(loss):
-        raise TypeError(f"The first argument must be a function loss(solution, costs), not {type(loss).__name__}.")
-    shape = check_problem(system, costs)
-    # Under jit even a new constant is traced, which catches a call whose arguments are all concrete.
-    if is_traced((system, costs, K0, jnp.zeros(()) + 0)):
-        raise TypeError("tune cannot run under jit, vmap or grad. For several plants, pass a batch as the system.")
-    if costs.batch_shape:
-        raise ValueError(f"tune finds one set of weights, but the costs have batch shape {costs.batch_shape}.")
-    if not isinstance(optimizer, optax.GradientTransformation):
-        raise TypeError(f"optimizer must be an optax optimiser such as optax.adam(0.05), not {optimizer!r}.")
-    require_count("steps", steps, 0)
+    _check(loss, system, costs, optimizer, steps, K0)
+    if solve is not None and (K0 is not None or leader is not None):
+        raise ValueError("K0 and leader are for the default solve. Give them to your own, as with functools.partial.")
+    if isinstance(system, Model | Data):
+        costs = on_states(system, costs)[1]
     names = choose(costs, free)
-    model, first = _start(system, costs, K0, shape)
-    weights, parameters = parametrise(model, costs, names, diagonal)
-
-    def visit(costs: Costs, near: Solution) -> _Point:
-        solution, pull_back = _follow(model, costs, near.K)
-        if np.any(np.asarray(solution.result.code)):  # A loss may raise on a failed solution, as `simulate` does.
-            return _Point(costs, solution, jnp.asarray(jnp.inf), costs)
-        value, slopes = _score(loss, solution, costs)
-        return _Point(costs, solution, value, _total_slope(pull_back, *slopes))
-
-    def on_branch(trial: _Point, last: _Point) -> bool:
-        # Past a fold the solver lands on another branch, and from there the old costs lead elsewhere too.
-        if _change(trial.solution, last.solution) < _LEAP:
-            return True
-        return _change(_follow(model, last.costs, trial.solution.K)[0], last.solution) < _LEAP / 10
-
-    best = point = visit(costs, first)
+    concept, first = _start(system, costs, K0, leader) if solve is None else _start_own(system, costs, solve)
+    weights, parameters = parametrise(concept.system, costs, names, diagonal)
+    best = point = visit(loss, concept, costs, first)
     if not point.usable:
-        raise SolveError(
-            f"Tuning needs a finite loss and gradient at the start, but the loss is {float(point.loss):g}. If that "
-            "is finite, look for a square root or a norm at zero, or move the weights from where two equilibria merge."
-        )
-    losses, backoffs, state = [float(point.loss)], [], optimizer.init(parameters)
+        raise SolveError(_no_gradient(point))
+
+    looks_ahead = getattr(optimizer.init, "__module__", None) == optax.lookahead.__module__
+    iterate = optax.LookaheadParams.init_synced(parameters) if looks_ahead else parameters
+    state = optimizer.init(iterate)
+    losses = [float(point.loss)]
+    backoffs = []
     with tqdm(range(steps), "Tuning", disable=None if progress is None else not progress, unit="step") as bar:
         for _ in bar:
-            update, state = _propose(optimizer, loss, model, weights, parameters, point, state)
+            update, state = _propose(optimizer, loss, concept, weights, iterate, point, state)
             for halvings in range(_MAX_HALVINGS + 1):
-                moved, tried = _move(weights, parameters, update, np.float32(0.5**halvings))
-                trial = visit(tried, point.solution)
-                if trial.usable and on_branch(trial, point):
-                    parameters, point = moved, trial
+                moved, tried = _move(weights, iterate, update, np.float32(0.5**halvings))
+                trial = visit(loss, concept, tried, point.solution)
+                if trial.usable and on_same_branch(concept, trial, point):
+                    iterate = moved
+                    point = trial
                     break
             best = point if float(point.loss) < min(losses) else best
             losses.append(float(point.loss))
             backoffs.append(halvings)
             bar.set_postfix(loss=losses[-1], best=min(losses), refresh=False)
     if _is_stuck(backoffs):
-        warnings.warn(
-            "Tuning is stuck where this branch of equilibria ends or the loss stops being finite. The best costs so "
-            "far are returned. Lower the learning rate, free fewer weights, start on another branch with K0 (see "
-            "jnzs.equilibria), or add a penalty to the loss.",
-            stacklevel=2,
-        )
-    return Tuned(best.costs, best.solution, jnp.asarray(losses, best.loss.dtype), jnp.asarray(backoffs, jnp.int32))
+        warn_user(_STUCK)
+    return Tuned(
+        costs=best.costs,
+        solution=best.solution,  # type: ignore[arg-type]
+        losses=jnp.asarray(np.array(losses, best.loss.dtype)),
+        backoffs=jnp.asarray(np.array(backoffs, np.int32)),
+    )
+
+
+def _check(loss: Loss, system: Plant, costs: Costs, optimizer: Optimizer, steps: int, K0: PerPlayer | None) -> None:
+    if not callable(loss):
+        raise TypeError(f"The first argument must be a function loss(solution, costs), not {type(loss).__name__}.")
+    if not isinstance(costs, Costs):
+        raise TypeError(f"tune changes constant weights, so costs must be a jnzs.Costs, not {type(costs).__name__}.")
+    # Under jit even a new constant is traced, which catches a call whose arguments are all concrete.
+    if is_traced((system, costs, K0, jnp.zeros(()) + 0)):
+        raise TypeError("tune cannot run under jit, vmap or grad. For several plants, pass a batch as the system.")
+    if costs.batch_shape:
+        raise ValueError(f"tune finds one set of weights, but the costs have batch shape {costs.batch_shape}.")
+    if not isinstance(optimizer, optax.GradientTransformation | optax.MultiSteps):
+        raise TypeError(f"optimizer must be an optax optimiser such as optax.adam(0.05), not {optimizer!r}.")
+    require_count("steps", steps, 0)
+
+
+def _start(system: Plant, costs: Costs, K0: PerPlayer | None, leader: int | None) -> tuple[Concept, Solved]:
+    """Stationary feedback on the plant, which is fitted once for all the steps; and the first equilibrium."""
+    if callable(system):
+        raise TypeError("A plant that varies in time needs solve=functools.partial(jnzs.solve_finite, ts=...).")
+    plant, on_plant = on_states(system, costs)
+    shape = check_problem(plant, on_plant)
+    model, code = as_model(plant, with_drift=costs.affine)
+    leader = as_leader(leader, costs.players)
+    concept = Concept(system=model if isinstance(system, Data) else system, solve=None, leader=leader)
+    if K0 is not None:
+        gains = as_gains("K0", K0, plant)
+        if (given := matrix_batch_shape(named("K0", gains))) not in ((), shape):
+            raise ValueError(f"K0 has batch shape {given}, but the plants have batch shape {shape}.")
+        # This is the program of the later steps, so it spares compiling a second solver.
+        first = follow(concept, costs, tuple(jnp.broadcast_to(K, shape + K.shape[-2:]) for K in gains))[0]
+        if np.all(first.success) and not np.any(code):
+            return concept, first
+    solver = None if K0 is None else Auto(restarts=0)
+    try:
+        return concept, (solve_batch if shape else solve_one)(system, costs, solver, K0, True, leader=leader)
+    except SolveError as error:
+        raise SolveError(f"{_NO_START}{error}", error.status) from None
+
+
+def _start_own(system: Plant, costs: Costs, solve: SolveFunction) -> tuple[Concept, Solved]:
+    """The same for a user's way to solve."""
+    concept = Concept(system=system, solve=solve, leader=None)
+    first = follow(concept, costs, ())[0]
+    return concept, raise_on_status(first, first.result.code, _NO_START, first.result._messages)
+
+
+def _no_gradient(point: Point) -> str:
+    remedy = "If that is finite, look for a square root or a norm at zero, or leave a point where equilibria merge."
+    if np.isinf(point.loss) and getattr(point.solution, "cost_rate", None) is not None:
+        remedy = "With targets and no discount, the total cost is infinite: use solution.cost_rate, or add a discount."
+    return f"Tuning needs a finite loss and gradient at the start, but the loss is {float(point.loss):g}. {remedy}"
 
 
 def _is_stuck(backoffs: list[int]) -> bool:
     """Whether the last steps were refused, or most later ones cut to a sliver: a decaying rate hides the former."""
     later = np.array(backoffs[len(backoffs) // 2 :])
-    return backoffs[-3:] == [_MAX_HALVINGS] * 3 or bool(np.sum(later >= _MAX_HALVINGS // 2) > max(2, len(later) / 2))
+    slivers = np.sum(later >= _MAX_HALVINGS // 2)
+    refused = backoffs[-_STUCK_STEPS:] == [_MAX_HALVINGS] * _STUCK_STEPS
+    return refused or bool(slivers >= _STUCK_STEPS and slivers > len(later) / 2)
 
 
-def _start(system: System, costs: Costs, K0: Any, shape: tuple[int, ...]) -> tuple[Model, Solution]:
-    """The plant, identified once for all the steps, and the first equilibrium."""
-    model, code = as_model(system)
-    if K0 is not None:
-        K0 = as_gains("K0", K0, system)
-        if (given := matrix_batch_shape(named("K0", K0))) not in ((), shape):
-            raise ValueError(f"K0 has batch shape {given}, but the plants have batch shape {shape}.")
-        # This is the program of the later steps, so it spares compiling a second solver.
-        first = _follow(model, costs, tuple(jnp.broadcast_to(K, shape + K.shape[-2:]) for K in K0))[0]
-        if np.all(first.success) and not np.any(code):
-            return model, first
-    try:
-        solver = None if K0 is None else Auto(restarts=0)
-        return model, (solve_batch if shape else solve)(system, costs, solver, K0, throw=True)
-    except SolveError as error:
-        raise SolveError(f"Tuning needs an equilibrium to start from. {error}", error.status) from None
-
-
-def _change(new: Solution, old: Solution) -> float:
-    """The largest relative change of any plant's gains."""
-    after, before = (np.concatenate(solution.K, -2) for solution in (new, old))
-    moved, *sizes = (np.linalg.norm(K, axis=(-2, -1)) for K in (after - before, after, before))
-    return float(np.max(moved / np.maximum(np.maximum(*sizes), np.finfo(moved.dtype).tiny)))
-
-
-def _continued(system: System, costs: Costs, K0: tuple[Array, ...]) -> Solution:
-    return solve_batch(system, costs, Auto(restarts=0), K0)
-
-
-# The solve is compiled apart from the loss, so that trying another loss does not compile the solver again.
-@jax.jit
-def _follow(system: System, costs: Costs, K0: tuple[Array, ...]) -> tuple[Solution, Any]:
-    def gains_and_values(costs: Costs) -> tuple[Any, Solution]:
-        solution = _continued(system, costs, K0)
-        return (solution.K, solution.P, solution.costs), solution
-
-    _, pull_back, solution = jax.vjp(gains_and_values, costs, has_aux=True)
-    return solution, pull_back
-
-
-def _number(loss: Loss, solution: Solution, costs: Costs) -> Array:
-    value = loss(solution, costs)
-    if not isinstance(value, jax.Array | np.ndarray | float | int) or np.shape(value) not in ((), solution.steps.shape):
-        found = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
-        raise ValueError(f"The loss must return one number, or one per plant of a batch, but it returned {found}.")
-    return jnp.mean(jnp.asarray(value, solution.residual.dtype))
-
-
-@eqx.filter_jit
-def _score(loss: Loss, solution: Solution, costs: Costs) -> tuple[Array, tuple[Any, Costs]]:
-    def of(parts: Any, costs: Costs) -> Array:
-        return _number(loss, eqx.tree_at(lambda s: (s.K, s.P, s.costs), solution, parts), costs)
-
-    return jax.value_and_grad(of, (0, 1))((solution.K, solution.P, solution.costs), costs)
-
-
-@jax.jit
-def _total_slope(pull_back: Any, through: Any, direct: Costs) -> Costs:
-    return jax.tree.map(jnp.add, pull_back(through)[0], direct)
+def _parameters(iterate: _Iterate) -> Parameters:
+    return iterate.fast if isinstance(iterate, optax.LookaheadParams) else iterate  # type: ignore[return-value]
 
 
 @eqx.filter_jit
 def _propose(
-    optimizer: Any, loss: Loss, system: System, weights: Weights, parameters: Parameters, point: _Point, state: Any
-) -> tuple[Parameters, Any]:
-    def value_fn(parameters: Parameters) -> Array:
+    optimizer: Optimizer,
+    loss: Loss,
+    concept: Concept,
+    weights: Weights,
+    iterate: _Iterate,
+    point: Point,
+    state: optax.OptState,
+) -> tuple[_Iterate, optax.OptState]:
+    """The optimiser's update and its next state."""
+
+    def value_fn(parameters: Parameters) -> Scalar:
         """For optimisers that search along a line."""
         costs = weights(parameters)
-        solution = _continued(system, costs, point.solution.K)
+        solution = concept(costs, point.solution.K)
         solved = solution.success.all()
         shown = jax.tree.map(lambda new, old: jnp.where(solved, new, old), solution, point.solution)
-        value = _number(loss, shown, costs)
+        value = mean_loss(loss, shown, costs)
         return jnp.where(solved & jnp.isfinite(value), value, jnp.inf)
 
-    (slope,) = jax.vjp(weights, parameters)[1](point.slope)
-    update = optax.with_extra_args_support(optimizer).update
-    return update(slope, state, parameters, value=point.loss, grad=slope, value_fn=value_fn)
+    (slope,) = jax.vjp(weights, _parameters(iterate))[1](point.slope)
+    plain = optimizer.gradient_transformation() if isinstance(optimizer, optax.MultiSteps) else optimizer
+    update = optax.with_extra_args_support(plain).update
+    return update(slope, state, iterate, value=point.loss, grad=slope, value_fn=value_fn)
 
 
 @jax.jit
-def _move(weights: Weights, parameters: Parameters, update: Parameters, share: Any) -> tuple[Parameters, Costs]:
-    moved = jax.tree.map(lambda x, dx: (x + share * dx).astype(x.dtype), parameters, update)
-    return moved, weights(moved)
+def _move(weights: Weights, iterate: _Iterate, update: _Iterate, share: np.float32) -> tuple[_Iterate, Costs]:
+    moved = jax.tree.map(lambda x, dx: (x + share * dx).astype(x.dtype), iterate, update)
+    return moved, weights(_parameters(moved))

@@ -1,3 +1,5 @@
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -23,7 +25,7 @@ def plain(costs):
 
 
 def changed(before, after):
-    return {name for name, x in before._matrices().items() if not np.array_equal(x, after._matrices()[name])}
+    return {name for name, x in before._arrays().items() if not np.array_equal(x, after._arrays()[name])}
 
 
 def test_singular_weights_are_tuned_to_reach_given_gains(capsys):
@@ -131,3 +133,31 @@ def test_the_loss_never_sees_a_failed_solution():
     tuned = jnzs.tune(fussy, GAME.model, costs, optax.sgd(1e4), 1, free="Q[1]", K0=TARGET)
     assert tuned.backoffs[0] > 0 and tuned.solution.success
     assert tuned.loss < tuned.losses[0]
+
+
+@pytest.mark.parametrize(
+    "optimizer", [optax.lookahead(optax.adam(0.05), 3, 0.5), optax.MultiSteps(optax.adam(0.05), 2)]
+)
+def test_optimisers_that_wrap_another_lower_the_loss(optimizer):
+    tuned = jnzs.tune(distance, GAME.model, random_game(np.random.default_rng(5)).costs, optimizer, 8, free="Q")
+    assert tuned.losses[-1] < tuned.losses[1] <= 1.001 * tuned.losses[0]
+
+
+def test_a_leaders_target_is_tuned_until_the_state_settles_where_it_should():
+    model, costs = jnzs.Model(0.9, [1, 1], dt=1), jnzs.Costs([1, 1], [1, 1], target=[2, -1])
+    tuned = jnzs.tune(
+        lambda s, _: (s.steady_state[0] - 1) ** 2, model, costs, optax.adam(0.3), 150, free="target[0]", leader=0
+    )
+    assert tuned.solution.leader == 0
+    assert tuned.solution.steady_state[0] == pytest.approx(1, abs=1e-3)
+    assert changed(costs, tuned.costs) == {"target[0]"}
+
+
+def test_a_finite_horizon_is_tuned_through_its_own_solve():
+    # One step from the end, a player alone with the terminal weight 1 has the gain 1 / (R + 1).
+    solve = functools.partial(jnzs.solve_finite, ts=[0, 1], terminal=[1])
+    model, costs = jnzs.Model(1, [1], dt=1), jnzs.Costs([1], [1])
+    tuned = jnzs.tune(lambda s, _: (s.K[0][0, 0, 0] - 0.25) ** 2, model, costs, steps=150, free="R", solve=solve)
+    assert tuned.costs.R[0][0].item() == pytest.approx(3, rel=1e-2)
+    with pytest.raises(ValueError, match="default solve"):
+        jnzs.tune(distance, model, costs, leader=0, solve=solve)
