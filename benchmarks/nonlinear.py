@@ -74,8 +74,8 @@ def solve(scene: Scene, x0: np.ndarray) -> jnzs.NonlinearSolution:
     return jnzs.solve_nonlinear(step, lambda _, x, u: scene.running(x, u), x0, scene.inputs, scene.steps, throw=False)
 
 
-def peer(scene: Scene) -> Callable[[np.ndarray], bool]:
-    """A function that says whether PYDGENS converges from x0, at its default tolerance of 0.05 in the state."""
+def peer(scene: Scene) -> Callable[..., bool]:
+    """A function that says whether PYDGENS converges from x0, with the options given."""
     pydgens, edges = importlib.import_module("pydgens"), np.cumsum([0, *scene.inputs]).tolist()
     players = [
         pydgens.player(
@@ -88,7 +88,7 @@ def peer(scene: Scene) -> Callable[[np.ndarray], bool]:
     dynamics = pydgens.nonlinear_dynamics(nx=len(scene.x0), nu=edges[-1], dynamics=lambda _, x, u: scene.rate(x, u))
     game = pydgens.game(tg=pydgens.time_grid(nt=scene.steps + 1, dt=scene.dt), dynamics=dynamics, players=players)
     lowered = game.to_ir()  # Once, so that its compiled parts are used again.
-    return lambda x0: pydgens.solve(lowered, x0=jnp.asarray(x0), method="ilq").converged
+    return lambda x0, **options: pydgens.solve(lowered, x0=jnp.asarray(x0), method="ilq", **options).converged
 
 
 def peer_rows(name: str, scene: Scene, starts: np.ndarray) -> list[Row]:
@@ -97,10 +97,14 @@ def peer_rows(name: str, scene: Scene, starts: np.ndarray) -> list[Row]:
     converges = peer(scene)
     one = timed(lambda: converges(scene.x0), 1)
     many = timed(lambda: sum(map(converges, starts[:PEER_SAMPLE])), 0)
+    exact = timed(lambda: converges(scene.x0, converged_max_diff=1e-8, max_iters=300), 0)
     return [
-        Row(name, "PYDGENS", one.seconds, "s", "to 0.05 in the state" if one.result else "did not converge"),
+        Row(name, "PYDGENS", one.seconds, "s", "to its default of 0.05" if one.result else "did not converge"),
+        Row(name, "PYDGENS, to 1e-8", exact.seconds, "s", "" if exact.result else "did not converge"),
         Row(f"{name}, first call", "PYDGENS", one.first, "s"),
-        Row(f"{name}, batch", "PYDGENS", many.seconds / PEER_SAMPLE, "s/game", f"{many.result} of {PEER_SAMPLE} solved"),
+        Row(
+            f"{name}, batch", "PYDGENS", many.seconds / PEER_SAMPLE, "s/game", f"{many.result} of {PEER_SAMPLE} solved"
+        ),
     ]
 
 
@@ -109,6 +113,8 @@ def own_rows(name: str, scene: Scene, starts: np.ndarray | None) -> list[Row]:
     note = f"{one.result.result.status.name}; {int(one.result.steps)} steps to {float(one.result.residual):.0e}"
     rows = [Row(name, "jnzs", one.seconds, "s", note), Row(f"{name}, first call", "jnzs", one.first, "s")]
     if starts is not None:
+        inside = timed(functools.partial(jax.jit(functools.partial(solve, scene)), scene.x0), 5)
+        rows.append(Row(name, "jnzs, under jit", inside.seconds, "s", "the functions are not traced again"))
         many = timed(functools.partial(solve, scene, starts), 1)
         note = f"{int(many.result.success.sum())} of {len(starts)} solved"
         rows.append(Row(f"{name}, batch", "jnzs", many.seconds / len(starts), "s/game", note))

@@ -18,13 +18,12 @@ from jnzs.nonlinear.local_game import (
     LocalSolution,
     Point,
     at_point,
-    expand,
     points,
     relative_step,
-    solve_local,
+    solve_quickly,
 )
 from jnzs.nonlinear.paths import NonlinearGame, Path
-from jnzs.numerics.matrices import Flag, Scalar, congruence, sym
+from jnzs.numerics.matrices import Flag, Scalar, congruence
 from jnzs.problem.status import Status
 
 
@@ -33,19 +32,18 @@ class Certificate(NamedTuple):
     residual: Scalar  # The players' own Newton steps, relative to their inputs. It means nothing unless `convex`.
 
 
-def certify(game: NonlinearGame, path: Path, solution: LocalSolution) -> Certificate:
-    local = expand(game, path)
+def certify(game: NonlinearGame, path: Path, local: LocalGame, solution: LocalSolution) -> Certificate:
+    """Judge a path, given its local game without a ridge, and the gains and costates of the laws."""
     stages = local.stages
     forms = stages.form + _curvature_of_dynamics(game, path, solution.costates)
 
-    def reply(
-        form: Float[Array, "steps size size"], terminal: Float[Array, "n n"], own: Bool[Array, "m 1"]
-    ) -> LocalSolution:
-        alone = dataclasses.replace(stages, form=form[:, None], inputs=(len(own),))
+    def reply(player: tuple[Int[Array, ""], Bool[Array, "m 1"]]) -> LocalSolution:
+        i, own = player
+        alone = dataclasses.replace(stages, form=forms[:, i, None], inputs=(len(own),))
         closed = jax.vmap(_close_the_others, (0, 0, None))(alone, solution.K, own)
-        return solve_local(LocalGame(stages=closed, terminal=terminal[None]))
+        return solve_quickly(LocalGame(stages=closed, terminal=local.terminal[i, None]))
 
-    replies = jax.vmap(reply, (1, 0, 0))(forms, local.terminal, jnp.asarray(stages.owns))
+    replies = jax.lax.map(reply, (jnp.arange(stages.players), stages.owns))
     own_rows = jax.vmap(stages.own_rows, 1)
     steps = solution._replace(k=own_rows(replies.k[..., None])[..., 0], G=own_rows(replies.G))
     return Certificate(convex=(replies.code == Status.SUCCESS).all(), residual=relative_step(game.inputs, path, steps))
@@ -57,9 +55,9 @@ def _curvature_of_dynamics(
     """The Hessian of p_i'step(k, x, u), which the local game leaves out."""
 
     def stage(k: Int[Array, ""], z: Point, p: Float[Array, "players n"]) -> Float[Array, "players size size"]:
-        return sym(jax.hessian(lambda z: p @ at_point(game.step, k, z, len(game.x0)))(z))
+        return jax.hessian(lambda z: jnp.sum(p * at_point(game.step, k, z, len(game.x0)), 1))(z)
 
-    return jax.vmap(stage)(game.times, points(path), costates)
+    return jax.lax.map(lambda now: stage(*now), (game.times, points(path), costates))
 
 
 def _close_the_others(stage: Game, K: Float[Array, "m n"], own: Bool[Array, "m 1"]) -> Game:

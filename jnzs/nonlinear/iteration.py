@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jnzs.nonlinear.local_game import LocalSolution, decrements, expand, relative_step
+from jnzs.nonlinear.local_game import LocalGame, LocalSolution, decrements, expand, local_game, relative_step
 from jnzs.nonlinear.paths import Laws, NonlinearGame, Path, roll_out
 from jnzs.nonlinear.ridge import Regularised, solve_with_least_ridge
 from jnzs.numerics.anderson import Mixing, Sample, mix, start_mixing
@@ -33,9 +33,10 @@ _POLISHING_STEPS = 8  # The most that are spent within the tolerance, where roun
 
 
 class Iterate(NamedTuple):
-    """A path with the solution of its local game."""
+    """A path, its local game, and that game's solution."""
 
     path: Path
+    expansion: LocalGame
     local: Regularised
     decrement: Scalar
     residual: Scalar  # Infinite until a path has been accepted.
@@ -117,6 +118,7 @@ def terminate(state: State, tol: float, max_steps: Count) -> Flag:
 def no_iterate(game: NonlinearGame) -> Iterate:
     """Zeros in the shape of an iterate."""
     T, n, m, players = game.steps, len(game.x0), sum(game.inputs), len(game.inputs)
+    size = n + 1 + m
 
     def zeros(*shape: int) -> Float[Array, "..."]:
         return jnp.zeros(shape, game.x0.dtype)
@@ -127,6 +129,9 @@ def no_iterate(game: NonlinearGame) -> Iterate:
     )
     return Iterate(
         path=Path(x=zeros(T + 1, n), u=zeros(T, m), cost=zeros(players)),
+        expansion=local_game(
+            game.inputs, zeros(T, n + 1, size), zeros(T, players, size, size), zeros(players, n + 1, n + 1)
+        ),
         local=Regularised(solution=solution, rung=jnp.int32(0), ridge=zeros(players)),
         decrement=zeros() + jnp.inf,
         residual=zeros() + jnp.inf,
@@ -135,11 +140,14 @@ def no_iterate(game: NonlinearGame) -> Iterate:
 
 def _evaluate(game: NonlinearGame, laws: Laws, lowest: Count, like: Regularised) -> Iterate:
     path = roll_out(game, laws)
-    local = solve_with_least_ridge(expand(game, path), lowest, like)
+    expansion = expand(game, path)
+    local = solve_with_least_ridge(expansion, lowest, like)
     residual = relative_step(game.inputs, path, local.solution)
     usable = (local.solution.code == Status.SUCCESS) & jnp.isfinite(residual) & jnp.isfinite(path.x).all()
     decrement = jnp.sum(decrements(game.inputs, local.solution))
-    return Iterate(path=path, local=local, decrement=decrement, residual=jnp.where(usable, residual, jnp.inf))
+    return Iterate(
+        path=path, expansion=expansion, local=local, decrement=decrement, residual=jnp.where(usable, residual, jnp.inf)
+    )
 
 
 def _record(progress: Progress, old: Iterate, new: Iterate, tol: float) -> Progress:

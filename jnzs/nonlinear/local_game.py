@@ -19,7 +19,9 @@ from jnzs.finite_horizon.recursion import first_met, sweep_back
 from jnzs.game.instant import curvature
 from jnzs.game.stacked import Game
 from jnzs.nonlinear.paths import NonlinearGame, Path
-from jnzs.numerics.matrices import Scalar, diagonal, sym
+from jnzs.numerics.inverse import LARGEST_WITHOUT_LIBRARY
+from jnzs.numerics.kernels import as_one_kernel
+from jnzs.numerics.matrices import Scalar, diagonal
 from jnzs.numerics.precision import default_tolerance, epsilon
 from jnzs.problem.status import Code
 
@@ -45,15 +47,30 @@ class LocalSolution(NamedTuple):
 def expand(game: NonlinearGame, path: Path) -> LocalGame:
     n = len(game.x0)
 
-    def stage(k: Int[Array, ""], z: Point) -> Game:
-        A, B = jnp.split(jax.jacfwd(lambda z: jnp.append(at_point(game.step, k, z, n), z[n]))(z), [n + 1], 1)
-        form = _quadratic_form(lambda z: at_point(game.running, k, z, n), z, n)
-        return Game(A=A, B=B, form=form, inputs=game.inputs, discrete=True, inputs_coupled=True)
+    def plant(k: Int[Array, ""], z: Point) -> Float[Array, "n+1 n+1+m"]:
+        return jax.jacfwd(lambda z: jnp.append(at_point(game.step, k, z, n), z[n]))(z)
 
-    return LocalGame(
-        stages=jax.vmap(stage)(game.times, points(path)),
+    def form(now: tuple[Int[Array, ""], Point]) -> Float[Array, "players size size"]:
+        return _quadratic_form(lambda z: at_point(game.running, now[0], z, n), now[1], n)
+
+    # Hessians are taken a step at a time: they then stay in the cache, and take half as long as all at once.
+    return local_game(
+        game.inputs,
+        plants=jax.vmap(plant)(game.times, points(path)),
+        forms=jax.lax.map(form, (game.times, points(path))),
         terminal=_quadratic_form(lambda z: game.terminal(z[:n]), jnp.append(path.x[-1], 1), n),
     )
+
+
+def local_game(
+    inputs: tuple[int, ...],
+    plants: Float[Array, "steps n+1 n+1+m"],
+    forms: Float[Array, "steps players n+1+m n+1+m"],
+    terminal: Float[Array, "players n+1 n+1"],
+) -> LocalGame:
+    A, B = jnp.split(plants, [plants.shape[1]], 2)
+    stages = Game(A=A, B=B, form=forms, inputs=inputs, discrete=True, inputs_coupled=True)
+    return LocalGame(stages=stages, terminal=terminal)
 
 
 def points(path: Path) -> Float[Array, "steps n+1+m"]:
@@ -78,6 +95,12 @@ def solve_local(local: LocalGame) -> LocalSolution:
         costates=later[..., :-1, -1],
         code=first_met(sweep.code),
     )
+
+
+def solve_quickly(local: LocalGame) -> LocalSolution:
+    """`solve_local`, as one kernel if the game is small. Not differentiable."""
+    small = max(local.stages.B.shape[1:]) <= LARGEST_WITHOUT_LIBRARY
+    return (as_one_kernel(solve_local) if small else solve_local)(local)
 
 
 def decrements(inputs: tuple[int, ...], solution: LocalSolution) -> PerPlayer:
@@ -110,4 +133,5 @@ def _per_player(inputs: tuple[int, ...], terms: Float[Array, "steps m"]) -> PerP
 def _quadratic_form(costs: Callable[[Point], PerPlayer], z: Point, n: int) -> Float[Array, "players size size"]:
     """The change of the costs to second order, as a form. Its row n, that of the constant 1, is half the gradient."""
     hessian, gradient = jax.jacfwd(lambda z: (jax.jacrev(costs)(z),) * 2, has_aux=True)(z)
-    return sym(hessian / 2 + gradient[..., None] * np.eye(len(z), dtype=z.dtype)[n])
+    one = np.eye(len(z), dtype=z.dtype)[n]
+    return (hessian + gradient[:, :, None] * one + gradient[:, None, :] * one[:, None]) / 2

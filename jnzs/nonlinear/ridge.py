@@ -11,9 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jnzs.nonlinear.local_game import LocalGame, LocalSolution, PerPlayer, solve_local
-from jnzs.numerics.inverse import LARGEST_WITHOUT_LIBRARY
-from jnzs.numerics.kernels import as_one_kernel
+from jnzs.nonlinear.local_game import LocalGame, LocalSolution, PerPlayer, solve_quickly
 from jnzs.numerics.matrices import Count, Flag, diagonal, each
 from jnzs.problem.status import Status
 
@@ -44,13 +42,11 @@ def solve_with_least_ridge(local: LocalGame, lowest: Count, like: Regularised) -
     """Climb from the rung `lowest` until the game has an equilibrium. `like` gives the shapes."""
     finite = jnp.isfinite(sum(jnp.sum(leaf) for leaf in jax.tree.leaves(local)))
     unit = _unit(local)
-    small = max(local.stages.B.shape[1:]) <= LARGEST_WITHOUT_LIBRARY
-    solve = as_one_kernel(solve_local) if False and small else solve_local
 
     def climb(tried: Regularised) -> Regularised:
         rung = tried.rung + 1
         ridge = jnp.where(rung == 0, 0, unit * _RATIO ** (rung - _UNIT_RUNG).astype(unit.dtype))
-        return Regularised(solution=solve(with_ridge(local, ridge)), rung=rung, ridge=ridge)
+        return Regularised(solution=solve_quickly(with_ridge(local, ridge)), rung=rung, ridge=ridge)
 
     def unsolved(tried: Regularised) -> Flag:
         return finite & (tried.solution.code != Status.SUCCESS) & (tried.rung < _TOP_RUNG)

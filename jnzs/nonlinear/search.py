@@ -35,7 +35,7 @@ def search(game: NonlinearGame, start: Laws, tol: float, max_steps: int) -> Foun
         mix_below = jnp.asarray(_MIX_BELOW, game.x0.dtype)[found.attempts]
         state = iterate(game, laws, tol, max_steps - found.steps, mix_below)
         end, steps = state.accepted, found.steps + state.steps
-        convex, own_steps = certify(game, end.path, end.local.solution)
+        convex, own_steps = certify(game, end.path, end.expansion, end.local.solution)
         residual = jnp.where(convex & (end.residual < jnp.inf), own_steps, end.residual)
         code = first_failure(
             (end.residual == jnp.inf, Status.NOT_FINITE),

@@ -55,7 +55,7 @@ def equilibrium(
 ) -> tuple[Answer, Report]:
     """Solve a game whose status so far is `code`. With `throw`, a failure or a missing derivative raises."""
     small = max(*problem.game.B.shape, len(F0)) <= LARGEST_WITHOUT_LIBRARY
-    solve = in_turn(functools.partial(_solve, settings), one_kernel=False and small)
+    solve = in_turn(functools.partial(_solve, settings), one_kernel=small)
     answer, replies, report = solve(*jax.lax.stop_gradient((problem, F0)), code)
     solved = report.code == Status.SUCCESS
     if throw:  # The derivative depends on `solved`, so the check survives when only a gradient is returned.
