@@ -19,8 +19,8 @@ from jnzs.finite_horizon.recursion import first_met, sweep_back
 from jnzs.game.instant import curvature
 from jnzs.game.stacked import Game
 from jnzs.nonlinear.paths import NonlinearGame, Path
+from jnzs.numerics.in_turn import in_turn
 from jnzs.numerics.inverse import LARGEST_WITHOUT_LIBRARY
-from jnzs.numerics.kernels import as_one_kernel
 from jnzs.numerics.matrices import Scalar, diagonal
 from jnzs.numerics.precision import default_tolerance, epsilon
 from jnzs.problem.status import Code
@@ -100,7 +100,7 @@ def solve_local(local: LocalGame) -> LocalSolution:
 def solve_quickly(local: LocalGame) -> LocalSolution:
     """`solve_local`, as one kernel if the game is small. Not differentiable."""
     small = max(local.stages.B.shape[1:]) <= LARGEST_WITHOUT_LIBRARY
-    return (as_one_kernel(solve_local) if small else solve_local)(local)
+    return in_turn(solve_local, one_kernel=small)(local)
 
 
 def decrements(inputs: tuple[int, ...], solution: LocalSolution) -> PerPlayer:

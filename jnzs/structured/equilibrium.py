@@ -64,8 +64,6 @@ def equilibrium(
 
 
 def _solve(settings: Settings, problem: StructuredGame, F0: Entries, code: Code) -> tuple[Answer, Gains, Report]:
-    # Or XLA would copy the stacking of the players' matrices into every kernel that reads them.
-    problem = jax.lax.optimization_barrier(problem)
     code = first_failure((code != Status.SUCCESS, code), (True, validate_structured(problem, F0)))
     valid = code == Status.SUCCESS
     tol = settings.tol or default_tolerance(F0.dtype)
