@@ -3,7 +3,6 @@
 import importlib
 import warnings
 from pathlib import Path
-from typing import Any
 
 import click
 import jax
@@ -26,7 +25,7 @@ class _Group(click.Group):
             return getattr(importlib.import_module(f"jnzs.cli.{name}"), name)
         return super().get_command(ctx, name)
 
-    def invoke(self, ctx: click.Context) -> Any:
+    def invoke(self, ctx: click.Context) -> object:
         with warnings.catch_warnings():
             warnings.showwarning = warn
             warnings.simplefilter("always", UserWarning)

@@ -2,23 +2,32 @@
 
 import math
 import sys
-import warnings
 from pathlib import Path
 
 import click
 import jax
 import numpy as np
 
-from jnzs.cli.options import FILE, SEED, names, numbers, positive
-from jnzs.cli.problem import rates
-from jnzs.cli.report import count
+from jnzs.cli.options import FILE, FORCE, SEED, names, numbers, positive
+from jnzs.cli.report import count, require_suffix
+from jnzs.cli.rest import growth_rate
 from jnzs.data.excitation import excitation, least_intervals
-from jnzs.files.games import load_game
+from jnzs.files.games import GameFile, build_game, read_values
 from jnzs.files.logs import channel_names
-from jnzs.files.output import atomic, check_outputs, write_csv
+from jnzs.files.output import check_outputs
+from jnzs.files.replacing import require_replaceable
+from jnzs.files.schedule import initial
+from jnzs.files.series import EXCITATION, SUFFIXES, Series, Signal, write_series, write_table
+from jnzs.files.terms import Sizes
+from jnzs.files.text import naming
 from jnzs.problem.model import Model
+from jnzs.problem.warn import warn_user
 
 MAX_NUMBERS = 50_000_000
+_MAX_INPUTS = 10_000
+_SURPLUS = 4  # Times the least number of levels that is persistently exciting, to average out some noise.
+_SAFE_GROWTH = 100
+_NO_MOTION = 1e-12  # A plant whose poles are all smaller has no time scale.
 
 
 @click.command()
@@ -43,7 +52,10 @@ MAX_NUMBERS = 50_000_000
 )
 @click.option("--time", default="t", metavar="NAME", help="The name of the time column.")
 @SEED
-@click.option("--out", "-o", type=FILE, metavar="CSV", help="Where to write.  [default: standard output]")
+@click.option(
+    "--out", "-o", type=FILE, metavar="FILE", help="A .csv, .json, .npz or .mat file.  [default: standard output]"
+)
+@FORCE
 def excite(
     game: Path | None,
     states: int | None,
@@ -57,69 +69,90 @@ def excite(
     time: str,
     seed: int,
     out: Path | None,
+    force: bool,
 ) -> None:
     """Write an exciting input sequence for a rig.
 
     Each row's inputs are held until the next row. The sizes come from GAME, or from --states and --inputs.
     """
+    require_suffix("--out", out, SUFFIXES)
     check_outputs([out], [game])
-    loaded = None if game is None else load_game(game)
-    if loaded is None and (states is None or not inputs):
+    columns = _columns([name for group in inputs for name in group])
+    model = None
+    if game is not None:
+        loaded = _load(game, states, len(columns))
+        costs = initial(loaded.costs)
+        model = loaded.model and initial(loaded.model)
+        states = states or costs.states
+        columns = columns or _columns(list(map(str, costs.inputs)))
+        dt = dt or (None if loaded.dt is True and model is None else loaded.dt)
+    if states is None or not columns:
         raise click.UsageError("Give a game file, or both --states and --inputs.")
-    model, columns = None if loaded is None else loaded.model, _columns([name for group in inputs for name in group])
-    if loaded is not None:
-        standard = _columns(list(map(str, loaded.costs.inputs)))
-        states, columns, dt = states or loaded.costs.states, columns or standard, dt or loaded.dt
-        if len(columns) != len(standard):
-            raise ValueError(f"--inputs gives {count(len(columns), 'input')}, but {game} has {len(standard)}.")
-    assert states is not None
     m = len(columns)
     if len({time, *columns} - {""}) <= m:
         raise ValueError("Every column needs a name of its own.")
     for option, values in ("--amplitude", amplitude), ("--offset", offset):
         if len(values) not in (1, m):
             raise ValueError(f"{option} has {len(values)} numbers, but needs one, or one per input: {m}.")
+    if out is not None and not force:
+        require_replaceable(out, EXCITATION, [time, *columns])
 
     interval = interval or _default_interval(model, dt)
-    repeats = 1 if dt is None else round(min(interval / dt, MAX_NUMBERS))
-    if dt is not None and repeats < MAX_NUMBERS and not math.isclose(repeats * dt, interval, rel_tol=1e-6):
-        raise ValueError(f"--interval {interval:g} is not a whole number of steps of {dt:g}.")
-    if duration is not None:
-        if intervals is not None:
-            raise click.UsageError("Give --intervals or --duration, not both.")
-        intervals = math.ceil(min(duration / interval * (1 - 1e-12), MAX_NUMBERS))
-    intervals = intervals or 4 * least_intervals(m, states)
+    repeats = _rows_per_level(interval, dt)
+    intervals = _level_count(interval, intervals, duration) or _SURPLUS * least_intervals(m, states)
     if intervals * repeats * (m + 1) > MAX_NUMBERS:
         raise ValueError(f"The sequence would hold more than {MAX_NUMBERS:,} numbers, which is the limit.")
     levels = np.asarray(excitation(jax.random.key(seed), m, states, intervals, amplitude)) + offset
     span = intervals * interval
-    if model is not None and rates(np.linalg.eigvals(model.A), model.dt).max() * span > math.log(100):
-        warnings.warn(
+    if model is not None and growth_rate(np.linalg.eigvals(model.A), model.dt) * span > math.log(_SAFE_GROWTH):
+        warn_user(
             f"The plant is unstable, and by itself grows more than a hundredfold in {span:g}. Add this sequence to a "
-            "stabilising controller's output and log the total input, or play it in several short runs.",
-            stacklevel=1,
+            "stabilising controller's output and log the total input, or play it in several short runs."
         )
 
     # Rounding the times gives 0.3 where the product is 0.30000000000000004.
-    rows = (
-        [float(f"{k * interval / repeats:.14g}"), *levels[k // repeats].tolist()] for k in range(intervals * repeats)
-    )
+    t = np.fromiter((float(f"{k * interval / repeats:.14g}") for k in range(intervals * repeats)), float)
+    series = Series(kind=EXCITATION, time=time, t=t, signals=[Signal("u", columns, levels.repeat(repeats, 0))])
     if out is None:
-        write_csv(sys.stdout.buffer, [time, *columns], rows)
+        write_table(sys.stdout.buffer, series)
         return
-    with atomic(out) as file:
-        write_csv(file, [time, *columns], rows)
+    write_series(out, series)
     click.echo(
         f"Wrote {out}: {intervals:,} levels of {count(m, 'input')}, each held for {interval:g}; {span:g} in all."
     )
+
+
+def _load(path: Path, states: int | None, inputs: int) -> GameFile:
+    """The game, once it is known to have as many inputs as the options give."""
+    values = read_values(path, {})
+    with naming(path):
+        game = build_game(values, Sizes(states=states))
+    if inputs not in (0, m := sum(initial(game.costs).inputs)):
+        raise ValueError(f"--inputs gives {count(inputs, 'input')}, but {path} has {m}.")
+    return game
+
+
+def _rows_per_level(interval: float, dt: float | None) -> int:
+    repeats = 1 if dt is None else round(min(interval / dt, MAX_NUMBERS))
+    if dt is not None and repeats < MAX_NUMBERS and not math.isclose(repeats * dt, interval, rel_tol=1e-6):
+        raise ValueError(f"--interval {interval:g} is not a whole number of steps of {dt:g}.")
+    return repeats
+
+
+def _level_count(interval: float, intervals: int | None, duration: float | None) -> int | None:
+    if duration is None:
+        return intervals
+    if intervals is not None:
+        raise click.UsageError("Give --intervals or --duration, not both.")
+    return math.ceil(min(duration / interval * (1 - 1e-12), MAX_NUMBERS))  # 2.1 / 0.3 is 7.000000000000001.
 
 
 def _columns(words: list[str]) -> list[str]:
     if not all(word.isdecimal() for word in words):
         return words
     sizes = list(map(int, words))
-    if 0 in sizes or sum(sizes) > 10_000:
-        raise ValueError("--inputs must give each player at least one input, and at most 10,000 in all.")
+    if 0 in sizes or sum(sizes) > _MAX_INPUTS:
+        raise ValueError(f"--inputs must give each player at least one input, and at most {_MAX_INPUTS:,} in all.")
     return [name for group in channel_names("u", sizes) for name in group]
 
 
@@ -128,7 +161,7 @@ def _default_interval(model: Model | None, dt: float | None) -> float:
     if model is not None and model.dt is not None:
         return model.dt
     fastest = 0 if model is None else np.abs(np.linalg.eigvals(model.A)).max()
-    if fastest > 1e-12:
+    if fastest > _NO_MOTION:
         return float(f"{1 / fastest:.1g}") if dt is None else dt * max(1, round(1 / fastest / dt))
     if dt is None:
         raise click.UsageError("Give --interval: about the plant's fastest time constant.")

@@ -1,43 +1,53 @@
 """`jnzs simulate`: run the closed loop and plot it."""
 
 import itertools
-import math
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import click
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jnzs import plot
-from jnzs.cli.options import FILE, JSON, SEED, names, positive, problem_options, value
-from jnzs.cli.problem import (
-    SOLVER_OPTIONS,
-    Options,
-    Problem,
-    given,
-    input_files,
-    load_problem,
-    poles,
-    rates,
-    refuse,
-    solve_problem,
-    times,
-)
-from jnzs.cli.report import PICTURES, picture, reporting, require_suffix
-from jnzs.files.output import atomic, check_outputs, write_csv
-from jnzs.files.solutions import load_solution
-from jnzs.finite_horizon.solve import FiniteSolution
-from jnzs.laned.stacked import check_problem
-from jnzs.observers.design import design_observers
-from jnzs.problem.solution import Solution
-from jnzs.simulation.simulate import Path as Run
+from jnzs.cli.concepts import SOLVER_OPTIONS, solve_problem
+from jnzs.cli.facts import played
+from jnzs.cli.options import FILE, FORCE, JSON, SEED, Options, given, positive, problem_options, refuse, value
+from jnzs.cli.problem import CONCEPT_KEYS, Problem, input_files, load_problem, times
+from jnzs.cli.report import PICTURES, labels, picture, reporting, require_suffix
+from jnzs.cli.rest import closed_loop_poles, growth_rate, resting_state
+from jnzs.cli.stale import load_for
+from jnzs.cli.summary import assigned
+from jnzs.data.diagnose import diagnose
+from jnzs.data.matrices import Data
+from jnzs.data.outputs.plant import IdentifiedPlant
+from jnzs.files.output import check_outputs
+from jnzs.files.records import Record
+from jnzs.files.replacing import require_replaceable
+from jnzs.files.schedule import Schedule
+from jnzs.files.series import PATH, SUFFIXES, Series, Signal, write_series
+from jnzs.files.solution_fields import AnySolution
+from jnzs.finite_horizon.solution import FiniteSolution
+from jnzs.observers.design import Observers, design_observers
+from jnzs.simulation.simulate import Path as Trajectory
 from jnzs.simulation.simulate import simulate as run_plant
 
 _NOISE_KEYS = {"process_noise": "W", "sensor_noise": "V", "covariance": "covariance"}
-_SOLVING = (*SOLVER_OPTIONS, "k0", "discount", "cross", "input_cross", "horizon", "terminal", "cooperative", "weights")
+_SOLVING = *SOLVER_OPTIONS, *CONCEPT_KEYS, "cooperative", "horizon", "terminal", "terminal_target"
+_TIME_CONSTANTS = 5  # After so many, less than 1% of the slowest mode is left.
+_NO_MOTION = 1e-12
+_DEFAULT_SPAN = 10.0  # For a loop that neither grows nor decays.
+_STEPS = 10, 10_000  # The least and the most by default, in discrete time.
+_PANEL_HEIGHT = 3  # In inches.
+
+
+class _Run(NamedTuple):
+    path: Trajectory
+    observers: Observers | None
+    noisy: bool
 
 
 @click.command()
@@ -49,118 +59,146 @@ _SOLVING = (*SOLVER_OPTIONS, "k0", "discount", "cross", "input_cross", "horizon"
 @click.option("--covariance", type=value, metavar="JSON", help="The covariance of the initial state, likewise.")
 @click.option("--no-noise", is_flag=True, help="Leave out the file's noise.")
 @click.option("--observers", is_flag=True, help="Let each player act on its own estimate of the state. Needs C and V.")
-@click.option(
-    "--outputs",
-    type=names,
-    multiple=True,
-    metavar="NAME,...",
-    help="The log's output columns, once for each player.  [default: y1_1,...]",
-)
 @SEED
 @click.option("--plot", type=FILE, metavar="PNG", help="Where to plot.  [default: simulation.png]")
 @click.option("--no-plot", is_flag=True, help="Do not plot.")
 @JSON
-@click.option("--out", "-o", type=FILE, metavar="CSV", help="Save the times, states and inputs.")
-def simulate(**options: Any) -> None:
+@click.option("--out", "-o", type=FILE, metavar="FILE", help="Save the path as .csv, .json, .npz or .mat.")
+@FORCE
+def simulate(**options: object) -> None:
     """Run the closed loop of a game, and plot it.
 
     GAME and the logs are as for `jnzs solve`. The run starts from --x0 or the file's x0, or else with every state at
-    one. With a covariance, that is the mean of a random start, and is zero by default.
+    one; with targets and a log, from its operating point. With a covariance, that is the mean of a random start, and
+    is zero by default.
     """
-    with reporting(options["as_json"]) as record:
-        if options["no_plot"]:
-            refuse(given(options, "plot"), "with --no-plot")
-        image = None if options["no_plot"] else options["plot"] or Path("simulation.png")
-        require_suffix("--plot", image, PICTURES)
-        check_outputs([image, options["out"]], [*input_files(options), options["solution"]])
-        if not options["observers"]:
-            refuse(given(options, "sensor_noise", "outputs"), "without --observers")
-        changes = {key: options[name] for name, key in _NOISE_KEYS.items() if options[name] is not None}
-        problem = load_problem(options, changes, options["observers"])
-        solution = _saved(problem, options) if options["solution"] else solve_problem(problem, options)
-        run, observers, noisy = _run(problem, solution, options)
-
-        x, cost = np.asarray(run.x), [float(cost) for cost in run.cost]
-        record |= {"success": True, "t": run.t, "x": x, "u": run.u, "estimates": run.estimates, "cost": cost}
-        how = " with observers" * options["observers"] + (f", with noise from seed {options['seed']}" * noisy)
-        lines = [
-            f"Simulated {options['game']} from t = {float(run.t[0]):g} to {float(run.t[-1]):g}{how}",
-            f"|x| goes from {np.linalg.norm(x[0]):.4g} to {np.linalg.norm(x[-1]):.4g}",
-            *(f"Player {i + 1}: cost {cost[i]:.6g}, largest input {np.abs(u).max():.4g}" for i, u in enumerate(run.u)),
-        ]
-        if options["out"]:
-            _write(options["out"], problem, run, options["time"] or "t")
-        if image:
-            _plot(image, problem, run, observers, options)
-        if not options["as_json"]:
-            click.echo("\n".join(lines + [f"Wrote {path}." for path in (options["out"], image) if path]))
+    with reporting(bool(options["as_json"])) as record:
+        _simulate(options, record)
 
 
-def _saved(problem: Problem, options: Options) -> Solution | FiniteSolution:
-    refuse(given(options, *_SOLVING), "with --solution, which carries its own costs")
-    solution = load_solution(options["solution"])
-    if isinstance(solution, list) or solution.residual.ndim:
-        raise ValueError(f"{options['solution']} holds several solutions, but --solution needs one.")
-    try:
-        check_problem(problem.system, solution.costs)
-        if not math.isclose(solution.dt or 0, problem.system.dt or 0, rel_tol=1e-6):
-            raise ValueError(f"It has dt = {solution.dt}, and the game has dt = {problem.system.dt}.")
-    except ValueError as error:
-        raise ValueError(f"{options['solution']} belongs to another game. {error}") from None
-    return solution
+def _simulate(options: Options, record: Record) -> None:
+    image, out = _checked_files(options)
+    if not options["observers"]:
+        refuse(given(options, "sensor_noise"), "without --observers")
+    if options["solution"]:
+        refuse(given(options, *_SOLVING), "with --solution, which is solved already")
+    changes = {key: options[name] for name, key in _NOISE_KEYS.items() if options[name] is not None}
+    problem = load_problem(options, changes)
+    if options["solution"]:
+        solution = load_for(problem, options["solution"], options["game"])
+    else:
+        solution = solve_problem(problem, options)
+    run = _run(problem, solution, options)
+
+    path = run.path
+    record |= {"success": True, "t": path.t, "x": path.x, "u": path.u, "estimates": path.estimates}
+    record |= {"cost": [float(cost) for cost in path.cost]} | ({} if path.y is None else {"y": path.y})
+    if out:
+        write_series(out, _series(problem, path))
+    if image:
+        _plot(image, problem, run)
+    if not options["as_json"]:
+        click.echo("\n".join([*_lines(problem, run, options), *(f"Wrote {file}." for file in (out, image) if file)]))
 
 
-def _run(problem: Problem, solution: Solution | FiniteSolution, options: Options) -> tuple[Run, Any, bool]:
-    """The run, its observers, and whether it was random."""
-    system, noise, x0 = problem.system, problem.game.noise, problem.game.x0
-    start = float(solution.t[0]) if isinstance(solution, FiniteSolution) else 0.0
-    ts = start + times(problem, options["duration"] or _duration(problem, solution), options["points"])
-    if isinstance(solution, FiniteSolution) and ts[-1] > solution.t[-1] + 1e-9 * (ts[-1] - start):
-        raise ValueError(f"--duration goes past the horizon, which ends at {float(solution.t[-1]):g}.")
-    noisy = drawn = False
-    if noise is not None and not options["no_noise"]:
-        drawn = bool(np.any(noise.covariance))
-        noisy = drawn or options["observers"] or bool(np.any(noise.W))
+def _checked_files(options: Options) -> tuple[Path | None, Path | None]:
+    if options["no_plot"]:
+        refuse(given(options, "plot"), "with --no-plot")
+    image, out = None if options["no_plot"] else options["plot"] or Path("simulation.png"), options["out"]
+    require_suffix("--plot", image, PICTURES)
+    require_suffix("--out", out, SUFFIXES)
+    check_outputs([image, out], [*input_files(options), options["solution"]])
+    if out and not options["force"]:
+        require_replaceable(out, PATH)
+    return image, out
+
+
+def _run(problem: Problem, solution: AnySolution, options: Options) -> _Run:
+    ts, noise, x0 = _times(problem, solution, options), problem.game.noise, problem.start.x0
+    drawn = problem.start.covariance is not None and not options["no_noise"]
+    noisy = noise is not None and not options["no_noise"] and (drawn or options["observers"] or bool(np.any(noise.W)))
     if x0 is None and not drawn:
-        x0 = jnp.ones(system.states)
-        noise = noise and eqx.tree_at(lambda noise: noise.mean, noise, x0)
+        x0 = _default_start(problem, played(solution).offset is not None)
+        noise = noise and eqx.tree_at(lambda noise: noise.mean, noise, jnp.asarray(x0))
     observers = None
     if options["observers"]:
         if noise is None or noise.V is None:
             raise ValueError("--observers needs the sensor noise. Give --sensor-noise, or V in the game file.")
-        observers = design_observers(system, solution, noise, ts)  # type: ignore[arg-type]
+        observers = design_observers(problem.system, solution, noise, ts)
     random: Options = {"noise": noise, "key": jax.random.key(options["seed"])} if noisy else {}
-    return run_plant(system, solution, ts, None if drawn else x0, observers, **random), observers, noisy
+    jumps = problem.game.jumps if isinstance(problem.system, Schedule) else None
+    path = run_plant(problem.system, solution, ts, None if drawn else x0, observers, jumps=jumps, **random)
+    return _Run(path=path, observers=observers, noisy=noisy)
 
 
-def _duration(problem: Problem, solution: Solution | FiniteSolution) -> float:
-    """The horizon, or five time constants of the slowest mode."""
-    if isinstance(solution, FiniteSolution):
-        return float(solution.t[-1] - solution.t[0])
-    dt, slowest = problem.system.dt, abs(rates(poles(problem.system, solution), problem.system.dt).max())
-    span = float(f"{5 / slowest:.2g}") if slowest > 1e-12 else 10.0
-    return span if dt is None else dt * min(max(round(span / dt), 10), 10_000)
+def _default_start(problem: Problem, affine: bool) -> Float[np.ndarray, " n"]:
+    """A log with targets is in the rig's own units, where a state of one may be far from anything that it showed."""
+    plant, ones = problem.system, np.ones(problem.costs.states)
+    if isinstance(plant, IdentifiedPlant):
+        return np.zeros(plant.states) if affine else resting_state(plant, ones)
+    if isinstance(plant, Data) and affine and (point := diagnose(plant).operating_point) is not None:
+        return np.asarray(point[0])
+    return ones
 
 
-def _write(path: Path, problem: Problem, run: Run, time: str) -> None:
-    estimates = run.estimates or ()
-    header = [time, *problem.states, *itertools.chain(*problem.inputs)]
-    header += [f"estimate{i + 1}_{name}" for i in range(len(estimates)) for name in problem.states]
-    with atomic(path) as file:
-        write_csv(file, header, map(np.ndarray.tolist, np.column_stack([run.t, run.x, *run.u, *estimates])))
+def _times(problem: Problem, solution: AnySolution, options: Options) -> Float[np.ndarray, " times"]:
+    """By default the horizon, or five time constants of the slowest mode."""
+    play, dt = played(solution), problem.dt
+    if isinstance(play, FiniteSolution):
+        start, end = np.asarray(play.t)[[0, -1]]
+        ts = start + times(problem, options["duration"] or end - start, options["points"])
+        if ts[-1] > end + 1e-9 * (end - start):
+            raise ValueError(f"--duration goes past the horizon, which ends at {end:g}.")
+        return ts
+    slowest = abs(growth_rate(closed_loop_poles(problem.model, play.K), dt))
+    span = float(f"{_TIME_CONSTANTS / slowest:.2g}") if slowest > _NO_MOTION else _DEFAULT_SPAN
+    span = span if dt is None else dt * np.clip(round(span / dt), *_STEPS)
+    return times(problem, options["duration"] or span, options["points"])
 
 
-def _plot(path: Path, problem: Problem, run: Run, observers: Any, options: Options) -> None:
-    def labels(option: str, names: Any) -> list[str] | None:
-        # Matplotlib reads $ as the start of a formula, and hides a label that begins with an underscore.
-        return [" " + name.replace("$", r"\$") for name in names] if options[option] else None
+def _lines(problem: Problem, run: _Run, options: Options) -> Iterator[str]:
+    path, names = run.path, problem.names
+    t, x = np.asarray(path.t), np.asarray(path.x)
+    how = " on the fitted model" * problem.from_logs + " with observers" * options["observers"]
+    how += f", with noise from seed {options['seed']}" * run.noisy
+    yield f"Simulated {options['game']} from t = {t[0]:g} to {t[-1]:g}{how}"
+    if names.outputs or problem.affine or problem.model.drift is not None:
+        signals = x if path.y is None else np.asarray(path.y)
+        yield assigned("Starts at:", names.outputs or names.states, signals[0])
+        yield assigned("Ends at:", names.outputs or names.states, signals[-1])
+    else:
+        yield f"|x| goes from {np.linalg.norm(x[0]):.4g} to {np.linalg.norm(x[-1]):.4g}"
+    for i, (cost, u) in enumerate(zip(path.cost, path.u, strict=True)):
+        yield f"Player {i + 1}: cost {float(cost):.6g}, largest input {np.abs(np.asarray(u)).max():.4g}"
 
-    panels = 2 if observers is None else 3
-    with picture(path, 3 * panels) as figure:
+
+def _series(problem: Problem, path: Trajectory) -> Series:
+    """In the form of a log. The states of an identified plant mean nothing outside it, so its outputs stand there."""
+    names = problem.names
+    measured = (
+        Signal("y", names.outputs, np.asarray(path.y))
+        if names.outputs
+        else Signal("x", names.states, np.asarray(path.x))
+    )
+    inputs = [Signal(f"u{i + 1}", names.inputs[i], np.asarray(u)) for i, u in enumerate(path.u)]
+    estimates = [
+        Signal(f"estimate{i + 1}", [f"estimate{i + 1}_{name}" for name in names.states], np.asarray(estimate))
+        for i, estimate in enumerate(path.estimates or ())
+    ]
+    return Series(kind=PATH, time=names.time, t=np.asarray(path.t), signals=[measured, *inputs, *estimates])
+
+
+def _plot(file: Path, problem: Problem, run: _Run) -> None:
+    names, own_names = problem.names, problem.from_logs
+    panels = 2 if run.observers is None else 3
+    with picture(file, _PANEL_HEIGHT * panels) as figure:
         axes = figure.subplots(panels, sharex=True)
-        plot.states(run, axes[0], labels=labels("states", problem.states))
-        plot.inputs(run, axes[1], labels=labels("inputs", itertools.chain(*problem.inputs)))
-        if observers is not None:
-            plot.estimates(run, observers, axes[2])
+        if names.outputs:
+            plot.outputs(run.path, axes[0], labels=labels(names.outputs))
+        else:
+            plot.states(run.path, axes[0], labels=labels(names.states) if own_names else None)
+        plot.inputs(run.path, axes[1], labels=labels(itertools.chain(*names.inputs)) if own_names else None)
+        if run.observers is not None:
+            plot.estimates(run.path, run.observers, axes[2])
         for ax in axes:
             ax.label_outer()

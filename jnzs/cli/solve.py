@@ -1,51 +1,36 @@
 """`jnzs solve`: the gains of a game file, from its model or from logs."""
 
-import itertools
-import warnings
-from collections.abc import Iterator
+import sys
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import click
-import jax
 import numpy as np
 
-from jnzs import plot
-from jnzs.cli.options import FILE, JSON, SEED, problem_options
-from jnzs.cli.problem import (
-    SOLVER_OPTIONS,
-    Options,
-    Problem,
-    cooperates,
-    given,
-    input_files,
-    load_problem,
-    poles,
-    refuse,
-    solve_problem,
-)
-from jnzs.cli.report import (
-    PICTURES,
-    count,
-    gain_table,
-    paragraph,
-    picture,
-    reporting,
-    require_suffix,
-    summary,
-    warnings_so_far,
-)
-from jnzs.cooperative.pareto import pareto_front, price_of_anarchy
-from jnzs.data.diagnose import diagnose
+import jnzs
+from jnzs.cli.concepts import SOLVER_OPTIONS, Concept, all_equilibria, concept_of, solve_problem
+from jnzs.cli.facts import plant_facts, played, solution_facts
+from jnzs.cli.options import FILE, FORCE, JSON, SEED, Options, given, problem_options, refuse
+from jnzs.cli.problem import Problem, input_files, load_problem
+from jnzs.cli.report import PICTURES, labels, paragraph, picture, reporting, require_suffix, summary, warnings_so_far
+from jnzs.cli.summary import heading, solution_lines
 from jnzs.data.matrices import Data
-from jnzs.files.output import atomic, check_outputs, write_csv
+from jnzs.data.outputs.plant import IdentifiedPlant
+from jnzs.files import archive, controllers, solutions
+from jnzs.files.gains import GAINS, Law, write_gains
+from jnzs.files.output import check_outputs
 from jnzs.files.records import Record
-from jnzs.files.solutions import SUFFIXES, Saved, as_record, write_record
-from jnzs.finite_horizon.solve import FiniteSolution
-from jnzs.nash.equilibria import Equilibria, equilibria
+from jnzs.files.replacing import require_replaceable
+from jnzs.files.solution_fields import AnySolution
+from jnzs.finite_horizon.solution import FiniteSolution
+from jnzs.output_feedback.controller import controller
 from jnzs.problem.solution import Solution
-from jnzs.problem.status import SolveError, Status
-from jnzs.uncertainty.errors import gain_errors
+from jnzs.problem.warn import warn_user
+
+Say = Callable[[str], None]
+
+_PANEL_HEIGHT = 1.8  # In inches, for each signal of the fit.
+_MOST_PANELS = 8
 
 
 @click.command()
@@ -54,7 +39,12 @@ from jnzs.uncertainty.errors import gain_errors
 @SEED
 @click.option("--price-of-anarchy", "anarchy", is_flag=True, help="Compare the equilibrium's cost with cooperation's.")
 @click.option("--pareto", type=FILE, metavar="PNG", help="Plot the Pareto front, with the equilibrium marked.")
-@click.option("--errors/--no-errors", default=True, help="With logs, find the gains' standard errors. On by default.")
+@click.option("--plot", type=FILE, metavar="PNG", help="Plot the log against a simulation of the fitted model.")
+@click.option(
+    "--errors/--no-errors",
+    default=True,
+    help="Estimate the gains' numerical error and, with logs, their standard errors. On by default.",
+)
 @JSON
 @click.option(
     "--out",
@@ -62,177 +52,179 @@ from jnzs.uncertainty.errors import gain_errors
     type=FILE,
     multiple=True,
     metavar="FILE",
-    help="Save the solution as .json or .npz, or the gains alone as .csv. May be repeated.",
+    help="Save the solution as .json, .npz or .mat, or the gains alone as .csv. May be repeated.",
 )
-def solve(**options: Any) -> None:
+@click.option(
+    "--controller", type=FILE, metavar="FILE", help="With --outputs, save the filter and gains as one system."
+)
+@FORCE
+def solve(**options: object) -> None:
     """Solve a game, from its model or from logs.
 
     GAME is a JSON, TOML, .npz or .mat file with the keys A, B, Q and R. With --log it needs only Q and R. Options
-    take the place of the file's values. The gains follow u = -K x.
+    take the place of the file's values. The gains follow u = -K x, or with targets u = -K x - offset.
     """
-    with reporting(options["as_json"], K=None, P=None, residual=None) as record, summary(not options["as_json"]) as say:
+    as_json = bool(options["as_json"])
+    with reporting(as_json, K=None, P=None, residual=None) as record, summary(not as_json) as say:
+        _solve(options, record, say)
+
+
+def _solve(options: Options, record: Record, say: Say) -> None:
+    _check_files(options)
+    problem = load_problem(options)
+    concept = concept_of(problem, options)
+    _refuse_unsupported(problem, concept, options)
+    say(heading(problem, concept, options["game"]))
+    if problem.from_logs:
+        _report_plant(problem, options, record, say)
+
+    answer = (
+        all_equilibria(problem, options) if options["every"] else solve_problem(problem, options, options["errors"])
+    )
+    found: list[AnySolution] = list(answer) if isinstance(answer, list) else [answer]
+    facts = [solution_facts(problem, concept, solution, options["errors"]) for solution in found]
+    _fill(record, problem, answer, facts)
+    if options["every"]:
+        say(repr(answer).partition("\n")[0])
+    for k, (solution, more) in enumerate(zip(found, facts, strict=True)):
+        say("\n".join([f"\nEquilibrium {k + 1}"] * options["every"] + [*solution_lines(problem, solution, more)]))
+        _caution(more.get("cautions", ()), say)
+
+    try:
+        _compare(problem, concept, options, answer, record, say)
+    finally:  # A comparison that fails must not cost the user the solution.
+        if isinstance(problem.system, IdentifiedPlant) and isinstance(answer, Solution):
+            _controller(problem.system, answer, options["controller"], record, say)
         for path in options["out"]:
-            require_suffix("--out", path, (*SUFFIXES, ".csv"))
-        require_suffix("--pareto", options["pareto"], PICTURES)
-        check_outputs([*options["out"], options["pareto"]], input_files(options))
-        problem = load_problem(options)
-        _refuse_unsupported(problem, options)
-        say(_heading(problem, options))
-        if isinstance(problem.system, Data):
-            record["data"] = _diagnosis(problem.system)
-            say(_data_line(record["data"]))
-
-        answer = _all(problem, options) if options["every"] else solve_problem(problem, options)
-        solutions: list[Any] = answer if isinstance(answer, list) else [answer]
-        facts = [_facts(problem, options, solution) for solution in solutions]
-        data = {"data": record.pop("data")} if "data" in record else {}
-        record |= as_record(answer) | facts[0] | {"states": problem.states, "inputs": problem.inputs} | data
-        for entry, more in zip(record.get("equilibria", ()), facts, strict=False):
-            entry |= more
-        if isinstance(answer, Equilibria):
-            say(repr(answer).partition("\n")[0])
-        for k, (solution, more) in enumerate(zip(solutions, facts, strict=True)):
-            say("\n".join([f"\nEquilibrium {k + 1}"] * options["every"] + list(_summary(problem, solution, more))))
-
-        try:
-            _compare(problem, options, answer, record, say)
-        finally:  # A comparison that fails must not cost the user the solution.
-            for path in options["out"]:
-                _write(path, problem, solutions, record)
-                say(f"Wrote {path}.")
+            _write(path, problem, found, facts, record)
+            say(f"Wrote {path}.")
 
 
-def _refuse_unsupported(problem: Problem, options: Options) -> None:
+def _check_files(options: Options) -> None:
+    kinds = {path: GAINS if path.suffix.lower() == ".csv" else solutions.FORMAT for path in options["out"]}
+    for path in kinds:
+        require_suffix("--out", path, (*archive.SUFFIXES, ".csv"))
+    require_suffix("--controller", options["controller"], controllers.SUFFIXES)
+    for option in "pareto", "plot":
+        require_suffix(f"--{option}", options[option], PICTURES)
+    check_outputs([*options["out"], options["controller"], options["pareto"], options["plot"]], input_files(options))
+    kinds |= {options["controller"]: controllers.FORMAT} if options["controller"] else {}
+    for path, kind in () if options["force"] else kinds.items():
+        require_replaceable(path, kind)
+
+
+def _refuse_unsupported(problem: Problem, concept: Concept, options: Options) -> None:
     every = ["--all"] * options["every"]
     comparisons = ["--price-of-anarchy"] * options["anarchy"] + given(options, "pareto")
     if problem.game.horizon is not None:
-        refuse(every + comparisons, "with a finite horizon")
+        refuse(every + comparisons + given(options, "controller"), "with a finite horizon")
     else:
         refuse(given(options, "points"), "without a horizon")
-    if cooperates(problem, options):
-        refuse(every, "with cooperation")
+    if concept is not Concept.NASH:
+        refuse(every, f"with {concept.phrase}")
+    if concept is Concept.OPEN_LOOP:
+        refuse(comparisons + given(options, "controller"), f"with {concept.phrase}")
     if every:
-        refuse(given(options, *SOLVER_OPTIONS, "k0"), "with --all")
-    if problem.game.costs.players == 1:
+        refuse(given(options, *SOLVER_OPTIONS, "controller"), "with --all")
+    if problem.costs.players == 1:
         refuse(given(options, "pareto"), "for a game of one player")
+    if not problem.from_logs:
+        refuse(given(options, "plot"), "without --log")
+    if not problem.names.outputs:
+        refuse(given(options, "controller"), "without --outputs. With all states measured, --out saves the whole law")
 
 
-def _all(problem: Problem, options: Options) -> Equilibria:
-    found = equilibria(problem.system, problem.game.costs, key=jax.random.key(options["seed"]))
-    if not found and found.complete:
-        raise SolveError("The game has no stabilising feedback equilibrium.", Status.NO_SOLUTION)
-    if not found:
-        raise SolveError("No equilibrium was found, though one may exist. Try another --seed.", Status.NOT_FOUND)
-    return found
+def _report_plant(problem: Problem, options: Options, record: Record, say: Say) -> None:
+    """This comes before the solve, since the fit is what explains a failure."""
+    logs = [*options["logs"], *options["more_logs"]]
+    if len(logs) > 1:
+        say(paragraph("Logs: " + ", ".join(f"run {k + 1} is {path}" for k, path in enumerate(logs)), "  "))
+    record["data"], lines = plant_facts(problem)
+    say("\n".join(lines))
+    if record["data"].get("operating_point") is not None and not problem.affine:
+        say("Without targets, the laws act on departures from the operating point. --target gives set points.")
+    if options["plot"]:
+        assert isinstance(problem.system, Data | IdentifiedPlant)
+        signals = problem.names.outputs or problem.names.states
+        worst = sorted(np.argsort(record["data"].get("fit") or np.zeros(len(signals)))[:_MOST_PANELS].tolist())
+        with picture(options["plot"], 1 + _PANEL_HEIGHT * len(worst)) as figure:
+            jnzs.plot.fit(
+                problem.system, figure.subplots(len(worst), sharex=True), signals=worst, labels=labels(signals)
+            )
+        say(f"Wrote {options['plot']}.")
+    say("")
 
 
-def _diagnosis(data: Data) -> Record:
-    found = diagnose(data)
-    for message in found.warnings:
-        warnings.warn(message, stacklevel=1)
-    keys = "samples", "skipped", "rank", "needed", "condition", "misfit"
-    return {key: np.asarray(getattr(found, key)).item() for key in keys}
+def _fill(record: Record, problem: Problem, answer: solutions.Saved, facts: Sequence[Record]) -> None:
+    """The saved solution comes first, so that the file begins with its format."""
+    data = {"data": record.pop("data")} if "data" in record else {}
+    names = {"states": problem.names.states, "inputs": problem.names.inputs}
+    names |= {"outputs": problem.names.outputs} if problem.names.outputs else {}
+    record |= solutions.as_record(answer) | facts[0] | names | data
+    for entry, more in zip(record.get("equilibria", ()), facts, strict=False):
+        entry |= more
 
 
-def _initial_state(problem: Problem) -> Record:
-    """The mean and covariance that costs refer to; both None for a unit covariance."""
-    noise = problem.game.noise
-    return {"x0": problem.game.x0, "covariance": noise.covariance if noise and np.any(noise.covariance) else None}
+def _caution(messages: Sequence[str], say: Say) -> None:
+    """A summary that goes to a file must keep these. In a terminal they stand above it already."""
+    for message in messages:
+        warn_user(message)
+        if not sys.stdout.isatty():
+            say("\n" + paragraph(f"Caution: {message}"))
 
 
-def _facts(problem: Problem, options: Options, solution: Solution | FiniteSolution) -> Record:
-    """What the report adds to the saved solution."""
-    game, system, finite = problem.game, problem.system, isinstance(solution, FiniteSolution)
-    x0, covariance = _initial_state(problem).values()
-    moment = np.eye(game.costs.states) if x0 is None and covariance is None else np.zeros(())
-    moment = moment + (0 if x0 is None else np.outer(x0, x0)) + (0 if covariance is None else np.asarray(covariance))
-    facts: Record = {"cost": [float(np.sum(np.asarray(P)[0 if finite else ...] * moment)) for P in solution.P]}
-    if isinstance(solution, Solution):
-        eigenvalues = np.sort_complex(poles(system, solution))[::-1]
-        facts["poles"] = np.column_stack([eigenvalues.real, eigenvalues.imag])
-    if cooperates(problem, options):
-        facts["weights"] = np.ones(game.costs.players) if game.weights is None else game.weights
-    if isinstance(system, Data) and options["errors"]:
-        if isinstance(solution, Solution) and not cooperates(problem, options):
-            errors = gain_errors(system, game.costs, solution)
-            facts["standard_errors"], messages = errors.K, errors.warnings
-        else:
-            messages = ("Standard errors are not supported with a finite horizon or cooperation.",)
-        for message in messages:
-            warnings.warn(message, stacklevel=1)
-    return facts
-
-
-def _heading(problem: Problem, options: Options) -> str:
-    game, dt = problem.game, problem.system.dt
-    parts = [count(game.costs.players, "player"), count(game.costs.states, "state")]
-    parts.append("continuous time" if dt is None else f"discrete time with dt = {dt:g}")
-    parts += [] if game.costs.discount is None else [f"discount {float(game.costs.discount):g}"]
-    parts += [] if game.costs.cross is None and game.costs.input_cross is None else ["cross terms"]
-    parts += [] if game.horizon is None else [f"horizon {game.horizon:g}"]
-    return f"{'Cooperative' if cooperates(problem, options) else 'Nash'} game {options['game']}: {', '.join(parts)}"
-
-
-def _data_line(data: Record) -> str:
-    skipped = f" ({count(data['skipped'], 'step')} skipped at gaps)" if data["skipped"] else ""
-    return (
-        f"Data: {data['samples']:,} samples{skipped}, rank {data['rank']} of {data['needed']}, "
-        f"condition {data['condition']:.1e}, misfit {data['misfit']:.1e}"
-    )
-
-
-def _summary(problem: Problem, solution: Solution | FiniteSolution, facts: Record) -> Iterator[str]:
-    yield f"Certified: residual {float(solution.residual):.1e} after {count(int(solution.steps), 'step')}"
-    if "poles" in facts:
-        sizes = facts["poles"][:, 0] if solution.dt is None else np.hypot(*facts["poles"].T)
-        yield f"Closed loop: the slowest pole has {'magnitude' if solution.dt else 'real part'} {sizes.max():.6g}"
-        if sizes.max() >= bool(solution.dt):
-            warnings.warn("The closed loop is not stable; only the discount keeps the costs finite.", stacklevel=1)
-    if "weights" in facts:
-        yield "Weights: " + ", ".join(f"{weight:g}" for weight in facts["weights"].tolist())
-    x0, covariance = _initial_state(problem).values()
-    start = "from x0" if x0 is not None else "tr P"
-    start = start if covariance is None else "from the initial distribution"
-    finite = isinstance(solution, FiniteSolution)
-    errors = facts.get("standard_errors", [None] * len(solution.K))
-    for i, K in enumerate(solution.K):
-        detail = " at t = 0" if finite else "" if errors[i] is None else ", each with its standard error"
-        yield f"\nPlayer {i + 1}: cost {facts['cost'][i]:.6g} ({start}). Gains K of u = -K x{detail}:"
-        yield gain_table(K[0] if finite else K, errors[i], problem.inputs[i], problem.states)
-
-
-def _compare(problem: Problem, options: Options, answer: Saved, record: Record, say: Any) -> None:
-    system, costs, start = problem.system, problem.game.costs, _initial_state(problem)
-    nash: Any = None if cooperates(problem, options) else answer
+def _compare(
+    problem: Problem, concept: Concept, options: Options, answer: solutions.Saved, record: Record, say: Say
+) -> None:
+    if not (options["pareto"] or options["anarchy"]):
+        return
+    assert isinstance(answer, Solution | list)
+    system, start = problem.constant_system, problem.start._asdict()
+    nash = None if concept is Concept.COOPERATIVE else answer
     if options["pareto"]:
-        front = pareto_front(system, costs, nash=nash[0] if isinstance(nash, list) else nash, **start)
+        front = jnzs.pareto_front(system, problem.costs, nash=nash[0] if isinstance(nash, list) else nash, **start)
         with picture(options["pareto"]) as figure:
-            plot.pareto_front(front, figure.subplots())
+            jnzs.plot.pareto_front(front, figure.subplots())
         record["pareto"] = {"weights": front.weights, "cost": front.values, "nash_cost": front.nash_values}
         say(f"\n{paragraph(repr(front).splitlines()[0])}\nWrote {options['pareto']}.")
     if options["anarchy"]:
-        price = float(price_of_anarchy(system, costs, problem.game.weights, nash=nash, **start))
+        price = float(jnzs.price_of_anarchy(system, problem.costs, problem.game.weights, nash=nash, **start))
         record["price_of_anarchy"] = price
         say(f"\nPrice of anarchy{', for the worst equilibrium' * options['every']}: {price:.6g}")
 
 
-def _write(path: Path, problem: Problem, solutions: list[Any], record: Record) -> None:
+def _controller(plant: IdentifiedPlant, solution: Solution, path: Path | None, record: Record, say: Say) -> None:
+    system = controller(plant, solution)
+    record["controller"] = controllers.controller_record(system)
+    if path:
+        controllers.save_controller(path, system)
+        say(f"Wrote {path}.")
+
+
+def _write(path: Path, problem: Problem, found: Sequence[AnySolution], facts: Sequence[Record], record: Record) -> None:
     if path.suffix.lower() != ".csv":
-        write_record(path, record | {"warnings": warnings_so_far()})
+        archive.write_archive(path, record | {"warnings": warnings_so_far()})
         return
-    first = solutions[0]
-    blocks: Any = [([], first.K)]
-    lead = []
+    first = played(found[0])
     if isinstance(first, FiniteSolution):
-        lead, gains = ["t"], [np.asarray(K) for K in first.K]
-        blocks = (([t], [K[k] for K in gains]) for k, t in enumerate(first.t.tolist()))
-    elif "equilibria" in record:
-        lead, blocks = ["equilibrium"], (([k + 1], solution.K) for k, solution in enumerate(solutions))
-    owners = [(i + 1, name) for i, names in enumerate(problem.inputs) for name in names]
-    rows = (
-        [*where, *owner, *gain]
-        for where, K in blocks
-        for owner, gain in zip(owners, itertools.chain(*(gain.tolist() for gain in K)), strict=True)
+        laws, places = list(_laws_over_time(first)), "t"
+    else:
+        places = "equilibrium" if "equilibria" in record else ""
+        laws = [_law(played(one), facts[k], k + 1 if places else None) for k, one in enumerate(found)]
+    write_gains(path, laws, problem.names.inputs, problem.names.states, places)
+
+
+def _law(play: Solution | FiniteSolution, facts: Record, place: int | None) -> Law:
+    return Law(
+        K=np.vstack(play.K),
+        offset=None if play.offset is None else np.concatenate(play.offset),
+        standard_errors=np.vstack(facts["standard_errors"]) if "standard_errors" in facts else None,
+        place=place,
     )
-    with atomic(path) as file:
-        write_csv(file, [*lead, "player", "input", *problem.states], rows)
+
+
+def _laws_over_time(play: FiniteSolution) -> Iterator[Law]:
+    K = np.concatenate(play.K, 1)
+    offset = None if play.offset is None else np.concatenate(play.offset, 1)
+    for k, t in enumerate(play.t.tolist()):
+        yield Law(K=K[k], offset=None if offset is None else offset[k], place=t)

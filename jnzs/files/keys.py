@@ -8,8 +8,10 @@ import numpy as np
 
 from jnzs.files.matlab import Parts
 from jnzs.files.records import Record
+from jnzs.files.schedule import values_at
 from jnzs.files.text import shown
 from jnzs.files.values import Value, checked, depth
+from jnzs.files.weights import state_weights
 
 MAX_PLAYERS = 200
 
@@ -170,9 +172,10 @@ def _join(numbered: dict[str, _Numbered], plain: Record) -> list[str]:
     players = max((max(index) + 1 for entries in numbered.values() for index in entries), default=0)
     if players > MAX_PLAYERS:
         raise ValueError(f"The numbered keys go up to player {players}, but the limit is {MAX_PLAYERS}.")
-    Q = plain.get("Q")
-    if "Q" not in numbered and isinstance(Q, list) and (depth(Q) == 3 or isinstance(Q, Parts)):
-        players = max(players, len(Q))
+    if numbered and "Q" not in numbered and plain.get("Q") is not None:
+        first = values_at(plain, -np.inf)
+        if not (isinstance(first["Q"], np.ndarray) and first["Q"].ndim > 2):  # Its layout is not known yet.
+            players = max(players, len(state_weights(first["Q"], first.get("R"), first.get("B"))))
     notes = []
     for name, entries in numbered.items():
         nested = _nested(name, entries, players)

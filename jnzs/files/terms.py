@@ -38,6 +38,8 @@ def costs_of(values: Record, sizes: Sizes) -> Costs:
         "discount": as_number("discount", values.get("discount")),
         "input_cross": values.get("input_cross"),
     }
+    # Written out, since `Costs` would warn that a list of diagonals may have been meant as one matrix.
+    Q = [np.diag(weight).tolist() if isinstance(weight, list) and is_flat(weight) else weight for weight in Q]
     costs = Costs(Q, input_weights(values["R"], players), **others)
     _require_single(Q=costs.Q, R=costs.R, cross=costs.cross, input_cross=costs.input_cross)
     n = len(values["A"]) if depth(values.get("A")) == 2 else sizes.states or costs.states

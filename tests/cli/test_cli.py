@@ -2,57 +2,18 @@
 
 import csv
 import json
-import os
-import shlex
-import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.io
 import scipy.linalg
-from click.testing import CliRunner
 
 import jnzs
-from jnzs.cli import cache, main
-from tests.reference import Plain, error
+from tests.cli.commands import CARTS, RECORD, RIG, X0, arrays, is_picture, report, run
+from tests.reference import error
 
-EXAMPLES = Path(__file__).parents[2] / "notebooks" / "data"
-RECORD = json.loads((EXAMPLES / "carts.json").read_text())
-CARTS = Plain(
-    np.array(RECORD["A"], float),
-    list(np.array(RECORD["B"], float)),
-    list(np.array(RECORD["Q"], float)),
-    [list(row) for row in np.array(RECORD["R"], float)[..., None, None]],
-)
-RIG = "--states 'pos 1,speed 1,pos 2,speed 2' --inputs 'force 1,force 2'"
-X0 = np.array(RECORD["x0"])
-
-
-@pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    for path in *EXAMPLES.glob("carts*"), EXAMPLES / "three-equilibria.toml":
-        shutil.copy(path, tmp_path)
-    monkeypatch.chdir(tmp_path)
-
-
-def run(line):
-    return CliRunner().invoke(main, ["--no-cache", *shlex.split(line)], catch_exceptions=False)
-
-
-def report(line, status=0):
-    result = run(line + " --json")
-    assert result.exit_code == status, result.stderr
-    return json.loads(result.stdout, parse_constant=pytest.fail)
-
-
-def arrays(entries):
-    return [np.array(entry) for entry in entries]
-
-
-def is_picture(name):
-    return Path(name).read_bytes().startswith(b"\x89PNG")
+pytestmark = pytest.mark.usefixtures("examples")
 
 
 def test_the_summary_the_json_and_the_files_agree():
@@ -60,7 +21,10 @@ def test_the_summary_the_json_and_the_files_agree():
     result = run("solve carts.json --out s.npz --out s.csv")
     assert result.exit_code == 0 and not result.stderr
     assert f"{K[1][0, 3]:.6g}" in result.stdout and f"cost {X0 @ P[0] @ X0:.6g}" in result.stdout
+    poles = np.linalg.eigvals(CARTS.loop(K))
+    assert all(f"{pole.real:.4g} +/- {abs(pole.imag):.4g}i" in result.stdout for pole in poles)
     found = report("solve carts.json")
+    assert found["error"] < 1e-8 and f"error of the gains: about {found['error']:.0e}" in result.stdout
     assert found["success"] is True and found["residual"] < 1e-8 and error(found["P"], P) < 1e-9
     np.testing.assert_array_equal(jnzs.load_solution("s.npz").K, found["K"])
     np.testing.assert_array_equal(
@@ -85,8 +49,31 @@ def test_noisy_logs_give_gains_within_their_error_bars():
         assert np.all(np.abs(found["K"] - K) < 4 * np.array(found["standard_errors"]))
         assert (found["data"]["samples"], found["data"]["rank"], found["warnings"]) == (samples, 6, [])
     assert np.all(np.less(both["standard_errors"], rig["standard_errors"]))
-    summary = run("solve carts-costs.toml --log carts-log.csv").stdout
-    assert "rank 6 of 6" in summary and summary.count("+/-") == 2
+    assert np.abs(np.array(both["data"]["model"]["A"]) - CARTS.A).max() < 0.01
+    summary = run("solve carts-costs.toml --log carts-log.csv -o K.csv -o s.json --plot fit.png").stdout
+    assert "not for the plant" in summary and summary.count("\n    +/-") == 2 and is_picture("fit.png")
+    table = np.genfromtxt("K.csv", delimiter=",", names=True)
+    saved = np.array(json.loads(Path("s.json").read_text())["standard_errors"])
+    np.testing.assert_array_equal(table["se_x3"], saved[:, 0, 2])
+
+
+def test_columns_by_number_without_a_header_or_times():
+    np.savetxt("bare.dat", np.loadtxt("carts-log.csv", delimiter=",", skiprows=2)[:, 1:])
+    line = "solve carts-costs.toml --no-errors --log"
+    found = report(f"{line} bare.dat --sample-time 0.05 --states 1,2,3,4 --inputs 5,6")
+    assert error(found["K"], report(f"{line} carts-log.csv")["K"]) < 1e-8
+
+
+def test_swapped_columns_are_told_so_without_standard_errors():
+    result = run("solve carts-costs.toml --log carts-log.csv --states 6,7,2,3 --inputs 4,5 --hold held --no-errors")
+    assert "No linear model explains" in result.stderr
+
+
+def test_the_fitting_options_reach_the_fit():
+    line = "solve carts-costs.toml --log carts-log.csv --no-errors --sensor-drift none --spikes none"
+    data = report(f"{line} --operating-point 1,0,0,0,2,0 --delay 0.05")["data"]
+    assert data["delay"] == pytest.approx([0.05, 0.05]) and data["sensor_drift"] is None
+    assert np.hstack([data["operating_point"][key] for key in "xu"]) == pytest.approx([1, 0, 0, 0, 2, 0])
 
 
 def test_an_excitation_played_on_the_plant_gives_its_gains():
@@ -120,7 +107,8 @@ def test_a_glitch_is_placed_by_file_and_time():
     rows = np.loadtxt("carts-log.csv", delimiter=",", skiprows=2)
     rows[400:, 1:] = rows[:401, 1:].copy()
     np.savetxt("reset.csv", rows, header="t x1 x2 x3 x4 u1 u2")
-    assert "t = 19.95 in reset.csv" in run("solve carts-costs.toml --log reset.csv --no-errors").stderr
+    result = run("solve carts-costs.toml --log carts-log.csv reset.csv --no-errors")
+    assert "t = 19.95 in run 2" in result.stderr and "run 2 is reset.csv" in result.stdout
 
 
 def test_a_discount_in_the_file_or_as_an_option():
@@ -178,6 +166,40 @@ def test_a_simulation_follows_the_closed_loop():
     np.testing.assert_allclose(log.u[1], -log.x @ K[1].T, atol=1e-8)
 
 
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"R": [100, 50]}, "differ in R."),
+        ({"discount": 0.1, "horizon": 3}, "differ in discount, horizon."),
+        ({"A": (CARTS.A * 1.01).tolist()}, "another plant"),
+        ({"x0": [0, 1, 0, 0]}, None),
+    ],
+)
+def test_a_solution_for_another_game_draws_a_warning(change, message):
+    assert run("solve carts.json --out s.mat").exit_code == 0
+    Path("changed.json").write_text(json.dumps(RECORD | change))
+    warnings = report("simulate changed.json --solution s.mat --duration 2 --no-plot")["warnings"]
+    assert [message in warning for warning in warnings] == [True] if message else not warnings
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".json", ".npz", ".mat"])
+def test_a_command_replaces_its_own_kind_of_output_only(suffix):
+    lines = "solve carts.json", "simulate carts.json --duration 2 --no-plot", "excite carts.json"
+    for k, line in enumerate(lines):
+        assert run(f"{line} --out {k}{suffix}").exit_code == 0
+    for k, line in enumerate(lines):
+        assert [run(f"{line} --out {other}{suffix}").exit_code for other in range(3)] == [j != k for j in range(3)]
+    assert run(f"{lines[2]} --out 0{suffix} --force").exit_code == 0
+
+
+def test_a_path_is_written_in_the_format_of_its_name():
+    for name in "path.csv", "path.mat":
+        run(f"simulate carts.json --duration 2 --no-plot --out {name}")
+    table, variables = np.loadtxt("path.csv", delimiter=",", skiprows=1), scipy.io.loadmat("path.mat")
+    np.testing.assert_array_equal(np.hstack([variables[name] for name in ("t", "x", "u1", "u2")]), table)
+    np.testing.assert_array_equal(jnzs.read_log("path.mat").x, table[:, 1:5])
+
+
 def test_noise_follows_the_seed():
     line = "simulate three-equilibria.toml --process-noise 0.1 --no-plot"
     first, again, other = (report(f"{line} --seed {seed}")["x"] for seed in (1, 1, 2))
@@ -204,9 +226,24 @@ def test_names_from_a_log_never_become_formulas():
         ("solve carts-costs.toml --log carts-rig.csv", "no column 'x1'"),
         ("solve carts-costs.toml --log carts-log.csv --log ./carts-log.csv", "given twice"),
         ("solve carts-costs.toml --log carts-log.csv --dt 0.1", "0.05 apart"),
-        ("solve three-equilibria.toml --log carts-log.csv", "4 state columns"),
+        ("solve heaters-costs.toml --log carts-log.csv", "4 state columns"),
+        ("solve carts-costs.toml --log carts-log.csv --inputs 6", "by R the players have [1, 1]"),
+        ("solve carts-costs.toml --log carts-log.csv --order 2", "without --outputs"),
+        ("solve carts-costs.toml --log carts-log.csv --drift 1,1,1,1", "operating point"),
+        ("solve carts.json --plot fit.png", "without --log"),
+        ("solve carts.json --controller c.json", "without --outputs"),
+        ("solve carts.json --leader 3", "from 1 to 2"),
+        ("solve carts.json --leader 1 --open-loop", "a leader and open-loop play"),
+        ("solve carts.json --structured --target 1", "target"),
+        ("solve carts.json --leader 1 --all", "--all is not supported with a leader"),
+        ("solve moving-target.toml --horizon inf", "need a finite horizon"),
+        ("solve carts-costs.toml --log carts-log.csv --out carts.json", "--force"),
+        ("solve carts.json --out carts-log.csv", "--force"),
+        ("simulate carts.json --out carts-log.csv", "--force"),
+        ("excite carts.json --out carts-log.csv", "--force"),
+        ("excite carts.json --out inputs.xlsx", "must end in"),
         ("solve carts.json --states a,b", "--states is not supported without --log"),
-        ("solve carts.json --horizon 1 --cooperative", "Cooperation is not supported with a finite horizon"),
+        ("solve carts.json --horizon 1 --cooperative", "Cooperation and a finite horizon"),
         ("solve carts.json --horizon 1 --all", "--all is not supported"),
         ("solve carts.json --horizon 1 --dt 0.3", "whole number of steps"),
         ("solve carts.json --terminal 1", "no horizon"),
@@ -226,36 +263,3 @@ def test_a_failure_is_one_short_message_and_changes_nothing(line, message):
     last = result.stderr.splitlines()[-1]
     assert result.exit_code == 1 and last.startswith("Error: ") and message in last
     assert before == {path: path.read_bytes() for path in Path().iterdir()}
-
-
-def test_a_repeat_run_compiles_nothing_and_is_quiet(tmp_path):
-    def entries():
-        return {path: path.stat().st_mtime_ns for path in tmp_path.glob("cache/compiled/*")}
-
-    command = [sys.executable, "-m", "jnzs", "--cache", "--cache-dir", "cache", "excite", "carts.json"]
-    first = subprocess.run(command, capture_output=True, check=True)
-    compiled = entries()
-    second = subprocess.run(command, capture_output=True, check=True)
-    assert compiled and entries() == compiled and first.stdout == second.stdout and not first.stderr + second.stderr
-
-
-def test_an_unwritable_cache_is_harmless_and_the_backend_waits_for_the_command():
-    script = (
-        "import jax, sys; from jnzs.cli import main\n"
-        "main.command('probe')(lambda: print(jax.config.update('jax_num_cpu_devices', 3) or jax.device_count(), "
-        "jax.numpy.ones(2).dtype, 'matplotlib' in sys.modules))\n"
-        "main(['--cache', '--cache-dir', 'carts.json', 'probe'])"
-    )
-    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
-    assert result.stdout.split() == ["3", "float64", "False"] and not result.stderr
-
-
-def test_the_cache_drops_its_oldest_entries_only(tmp_path, monkeypatch):
-    monkeypatch.setattr(cache, "MAX_BYTES", 25)
-    for age, name in enumerate(["c-cache", "b-cache", "a-cache"]):
-        Path(name).write_bytes(bytes(10))
-        os.utime(name, (100 - age, 100 - age))
-    cache._prune(tmp_path)
-    assert (
-        sorted(path.name for path in Path().glob("*-cache")) == ["b-cache", "c-cache"] and Path("carts.json").exists()
-    )

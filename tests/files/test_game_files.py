@@ -275,6 +275,10 @@ def test_the_sample_time_as_others_write_it(load, given, dt, suffix):
     assert load(SMALL | given, suffix).model.dt == dt
 
 
+def test_diagonals_that_look_like_one_matrix(load):
+    assert load({"Q1": [1, 0], "Q2": [0, 1], "R": [1, 1]}).costs.Q[1].tolist() == [[0, 0], [0, 1]]
+
+
 def test_one_output_matrix_is_shared(load):
     assert load(SMALL | {"C": [[1, 2]]}).model.C[1].tolist() == [[1, 2]]
     with pytest.warns(UserWarning, match="every player measures all its rows"):

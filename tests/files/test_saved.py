@@ -1,6 +1,7 @@
 """Saved solutions load again whole, and writing loses nothing."""
 
 import csv
+import dataclasses
 import io
 import json
 import os
@@ -9,12 +10,18 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+import scipy.io
 
 import jnzs
 from jnzs.files import output
+from jnzs.problem.varying import Varying
+from jnzs.structured.messages import MESSAGES
 from tests.reference import random_game
 
 VERSION_1 = Path(__file__).parents[1] / "fixtures" / "solution-v1.json"
+# A reader of version 1 ignores keys that it does not know, so whatever changes the game must raise the version.
+VERSIONS = dict.fromkeys(["plain", "every field", "failed", "batch", "single precision", "finite"], 1)
+VERSIONS |= dict.fromkeys(["affine", "finite with offsets", "structured", "open loop"], 2)
 
 
 def assert_identical(found, expected):
@@ -32,25 +39,55 @@ def solutions():
     failed = jnzs.solve(game.but(A=game.A * np.nan).model, game.costs, throw=False)
     batch = jax.tree.map(lambda *leaves: jax.numpy.stack(leaves), plain, failed)
     stepped = jnzs.Model(game.A, game.B, [np.ones(4), np.eye(4)], dt=0.5)
+    finite = jnzs.solve_finite(stepped, game.costs, [0, 0.5, 2], game.Q)
+    targets = jnzs.Costs(game.Q, game.R, target=[np.ones(4), None], nominal_input=[None, [1, 2]], constant=[1, 2])
+    offset, linear, rates = tuple(K[:, 0] for K in plain.K), tuple(P[0] for P in plain.P), plain.P[0][0, :2]
+    laws = {"offset": offset, "value_linear": linear, "value_constant": rates}
+    laws["reaction"] = tuple(K[:, :2] for K in plain.K)
+    rest = {"steady_state": linear[0] * np.nan, "steady_input": offset, "cost_rate": rates}
+    affine = dataclasses.replace(plain, costs=targets, leader=1, **laws, **rest)
+    local = vars(plain) | {"result": jnzs.Result(plain.result.code, MESSAGES)}
+    over_time = jax.tree.map(lambda x: jax.numpy.stack([x] * 3), laws) | {"leader": 1}
     return {
         "plain": plain,
         "every field": jnzs.Solution(plain.K, plain.P, plain.result, plain.residual, plain.steps, costs, 0.1, history),
         "failed": failed,
         "batch": batch,
         "single precision": jax.tree.map(lambda x: x.astype("f4") if x.dtype == float else x, plain),
-        "finite": jnzs.solve_finite(stepped, game.costs, [0, 0.5, 2], game.Q),
+        "finite": finite,
+        "affine": affine,
+        "finite with offsets": dataclasses.replace(finite, costs=targets, **over_time),
+        "structured": jnzs.StructuredSolution(**local, F=plain.K, C=plain.P, covariance=plain.P[0], gap=rates),
+        "open loop": jnzs.OpenLoopSolution(play=affine, P=plain.P, costate_offset=linear, unique=plain.success),
     }
 
 
-@pytest.mark.parametrize("suffix", [".json", ".npz"])
-@pytest.mark.parametrize("kind", ["plain", "every field", "failed", "batch", "single precision", "finite"])
+@pytest.mark.parametrize("suffix", [".json", ".npz", ".mat"])
+@pytest.mark.parametrize("kind", VERSIONS)
 def test_a_solution_loads_again_to_the_last_digit(solutions, tmp_path, kind, suffix):
     jnzs.save_solution(path := tmp_path / f"solution{suffix}", solutions[kind])
     assert_identical(jnzs.load_solution(path), solutions[kind])
     if suffix == ".json":
-        json.loads(path.read_text(), parse_constant=pytest.fail)
+        assert json.loads(path.read_text(), parse_constant=pytest.fail)["version"] == VERSIONS[kind]
     else:
-        np.testing.assert_array_equal(np.load(path)["K_2"], solutions[kind].K[1])
+        arrays = np.load(path) if suffix == ".npz" else scipy.io.loadmat(path)
+        np.testing.assert_array_equal(arrays["K_2"], solutions[kind].K[1])
+
+
+def test_a_function_of_t_is_saved_as_a_table_with_a_warning_if_it_bends(solutions, tmp_path):
+    finite = solutions["finite"]
+    continuous = jnzs.Model(finite.model.A, finite.model.B)
+
+    def reloaded(scale):
+        costs = Varying.of("costs", lambda t: jnzs.Costs([scale(t) * Q for Q in finite.costs.Q], finite.costs.R), 0.0)
+        changes = {"model": continuous, "costs": costs, "_samples": None, "jumps": jax.numpy.ones(1)}
+        jnzs.save_solution(tmp_path / "varying.npz", dataclasses.replace(finite, **changes))
+        loaded = jnzs.load_solution(tmp_path / "varying.npz").costs
+        return jax.jit(jax.vmap(lambda t: loaded(t).Q[0][0, 0]))(np.array([0.5, 0.99, 1.01])) / finite.costs.Q[0][0, 0]
+
+    np.testing.assert_allclose(reloaded(lambda t: t + (t > 1)), [0.5, 0.99, 2.01], rtol=1e-12)
+    with pytest.warns(UserWarning, match="saved as a table"):
+        assert reloaded(lambda t: t**2)[0] == pytest.approx(0.25)
 
 
 def test_version_1_still_loads():
@@ -63,7 +100,8 @@ def test_version_1_still_loads():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "version '2'.*Upgrade"),
+        ({"version": 3}, "version '3'.*Upgrade"),
+        ({"offset": [[1, 2], [1]]}, r"offset\[0\] has shape"),
         ({"format": None}, "not a solution"),
         ({"K": [[[1, 2]], [[1]]]}, r"K\[0\] has shape"),
         ({"K": [[[None]], [[1]]]}, "not a finite number"),

@@ -1,0 +1,136 @@
+"""Solve a problem in the way that its players play, and refuse by name what does not combine."""
+
+import enum
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+import jnzs
+from jnzs.cli.options import Options, given, refuse
+from jnzs.cli.problem import Problem, times
+from jnzs.data.matrices import Data
+from jnzs.files.solution_fields import AnySolution
+from jnzs.nash.equilibria import Equilibria, equilibria
+from jnzs.nash.solvers import Auto, Solver
+from jnzs.problem.solution import Solution
+from jnzs.problem.status import SolveError, Status
+
+SOLVER_OPTIONS = "solver", "tol", "max_steps", "restarts", "k0"
+
+_SOLVERS = {"auto": Auto, "lyapunov": jnzs.LyapunovIteration, "data": jnzs.DataIteration}
+# How the remedies of a stationary solve are typed here.
+_REMEDIES = {
+    Status.NOT_FOUND: "Here, --all searches more widely, and --k0 gives a start.",
+    Status.MAX_STEPS: "Here, that option is --max-steps.",
+    Status.INACCURATE: "Here, float64 is in use already, and --tol accepts less.",
+}
+
+
+class Concept(enum.Enum):
+    """Each way to play, with its name at the head of a summary and within a sentence."""
+
+    NASH = "Nash game", "feedback Nash play"
+    COOPERATIVE = "Cooperative game", "cooperation"
+    STACKELBERG = "Stackelberg game", "a leader"
+    OPEN_LOOP = "Open-loop Nash game", "open-loop play"
+    STRUCTURED = "Nash game in structured gains", "structured gains"
+
+    def __init__(self, heading: str, phrase: str) -> None:
+        self.heading = heading
+        self.phrase = phrase
+
+
+def concept_of(problem: Problem, options: Options) -> Concept:
+    game = problem.game
+    asked = {
+        Concept.COOPERATIVE: bool(options["cooperative"]) or game.weights is not None,
+        Concept.STACKELBERG: game.leader is not None,
+        Concept.OPEN_LOOP: game.open_loop,
+        Concept.STRUCTURED: game.structure is not None,
+    }
+    first, *others = [concept for concept, is_asked in asked.items() if is_asked] or [Concept.NASH]
+    if others:
+        raise ValueError(f"The game asks for both {first.phrase} and {others[0].phrase}, which do not combine.")
+    return first
+
+
+def solve_problem(problem: Problem, options: Options, estimate_error: bool = False) -> AnySolution:
+    """The public names load on first use, so a run waits only for the libraries that its solver needs."""
+    concept, game = concept_of(problem, options), problem.game
+    if game.horizon is not None or concept is Concept.OPEN_LOOP:
+        return _over_a_horizon(problem, options, concept)
+    if concept is Concept.STRUCTURED:
+        return _structured(problem, options)
+    solver = _solver(problem, options)
+    if concept is Concept.COOPERATIVE:
+        refuse(given(options, "k0"), "with cooperation")
+        if not isinstance(solver, Auto):
+            raise ValueError(f"--solver {options['solver']} is not supported with cooperation.")
+        return jnzs.solve_cooperative(problem.constant_system, problem.costs, game.weights, solver)
+    try:
+        return jnzs.solve(
+            problem.constant_system, problem.costs, solver, game.K0, leader=game.leader, estimate_error=estimate_error
+        )
+    except SolveError as error:
+        if error.status not in _REMEDIES or (concept, error.status) == (Concept.STACKELBERG, Status.NOT_FOUND):
+            raise
+        raise SolveError(f"{error} {_REMEDIES[error.status]}", error.status) from None
+
+
+def all_equilibria(problem: Problem, options: Options) -> Equilibria:
+    found = equilibria(problem.constant_system, problem.costs, key=jax.random.key(options["seed"]))
+    if not found and found.complete:
+        raise SolveError("The game has no stabilising feedback equilibrium.", Status.NO_SOLUTION)
+    if not found:
+        raise SolveError("No equilibrium was found, though one may exist. Try another --seed.", Status.NOT_FOUND)
+    return found
+
+
+def _solver(problem: Problem, options: Options) -> Solver:
+    name = options["solver"] or "auto"
+    refuse(given(options, "max_steps" if name == "auto" else "restarts"), f"with --solver {name}")
+    if name == "data" and not isinstance(problem.system, Data):
+        raise ValueError("--solver data works on logs of states only. Give --log, or use --solver lyapunov.")
+    return _SOLVERS[name](**{key: options[key] for key in ("tol", "max_steps", "restarts") if options[key] is not None})
+
+
+def _over_a_horizon(problem: Problem, options: Options, concept: Concept) -> AnySolution:
+    """A finite horizon, or open-loop play over any horizon."""
+    game = problem.game
+    if concept in (Concept.COOPERATIVE, Concept.STRUCTURED):
+        raise ValueError(f"{concept.phrase.capitalize()} and a finite horizon do not combine.")
+    where = f"with {concept.phrase}" if game.horizon is None else "with a finite horizon"
+    refuse(given(options, "solver", "tol", "restarts", "k0"), where)
+    ts = None if game.horizon is None else times(problem, game.horizon, options["points"])
+    settings = {"terminal_target": game.terminal_target, "jumps": problem.jumps}
+    settings |= {} if options["max_steps"] is None else {"max_steps": options["max_steps"]}
+    if concept is Concept.OPEN_LOOP:
+        return jnzs.solve_open_loop(problem.system, game.costs, ts, game.terminal, **settings)
+    return jnzs.solve_finite(problem.system, game.costs, ts, game.terminal, leader=game.leader, **settings)
+
+
+def _structured(problem: Problem, options: Options) -> Solution:
+    structure = problem.game.structure
+    assert structure is not None
+    refuse(given(options, "solver"), "with structured gains")
+    if options["k0"] is not None and structure.F0 is None:
+        raise ValueError("Structured gains start from F0 in the game file, or from a structured solution after --k0.")
+    settings = {key: options[key] for key in ("tol", "max_steps") if options[key] is not None}
+    settings |= {} if options["restarts"] is None else {"starts": options["restarts"] + 1}
+    return jnzs.solve_structured(
+        problem.constant_system,
+        problem.costs,
+        C=structure.C,
+        covariance=_second_moment(problem),
+        F0=structure.F0,
+        graph=structure.graph,
+        states=structure.states,
+        **settings,
+    )
+
+
+def _second_moment(problem: Problem) -> Float[np.ndarray, "n n"] | None:
+    """E[x(0) x(0)'] where the game gives a covariance. One state x0 alone would leave most gains undetermined."""
+    x0, covariance = problem.start
+    return None if covariance is None else covariance + (0 if x0 is None else np.outer(x0, x0))

@@ -1,0 +1,115 @@
+"""What `jnzs solve` reports beside the solution itself. The keys are those of its JSON."""
+
+import numpy as np
+
+import jnzs
+from jnzs.cli.concepts import Concept
+from jnzs.cli.problem import Problem
+from jnzs.cli.rest import closed_loop_poles, rest_point
+from jnzs.data.diagnose import diagnose
+from jnzs.data.matrices import Data
+from jnzs.data.outputs.plant import IdentifiedPlant
+from jnzs.files.records import Record
+from jnzs.files.solution_fields import AnySolution
+from jnzs.finite_horizon.solution import FiniteSolution
+from jnzs.game.cautions import cautions
+from jnzs.open_loop.solution import OpenLoopSolution
+from jnzs.problem.solution import Solution
+from jnzs.problem.warn import warn_user
+from jnzs.structured.solution import StructuredSolution
+
+_ON_TARGET = 1e-4  # Relative to the target. It allows for nominal inputs that were typed with six digits.
+
+
+def played(solution: AnySolution) -> Solution | FiniteSolution:
+    """The laws, and what they cost."""
+    return solution.play if isinstance(solution, OpenLoopSolution) else solution
+
+
+def plant_facts(problem: Problem) -> tuple[Record, list[str]]:
+    """What was fitted to the logs: for the JSON, and as lines of the summary."""
+    plant = problem.system
+    if isinstance(plant, Data):
+        found = diagnose(plant)
+        for message in found.warnings:
+            warn_user(message)
+        return found.as_dict(), found.summary(problem.names.states)
+    assert isinstance(plant, IdentifiedPlant)
+    record = {key: getattr(plant.report, key) for key in ("samples", "span", "order", "delay", "held_out", "notes")}
+    record |= {"sample_time": plant.dt, "fit": np.asarray(plant.fit).tolist(), "poles": _pairs(plant.poles)}
+    record["operating_point"] = {"y": plant.operating_output, "u": np.concatenate(plant.operating_input)}
+    record["model"] = {"A": plant.model.A, "B": plant.model.B, "C": plant.C, "L": plant.L}
+    # The plant's own text ends with its warnings, which have gone to standard error.
+    return record, repr(plant).partition("\nWarning: ")[0].splitlines()
+
+
+def solution_facts(problem: Problem, concept: Concept, solution: AnySolution, errors: bool) -> Record:
+    play = played(solution)
+    facts: Record = {"cost": _costs(problem, play)}
+    if concept is Concept.COOPERATIVE:
+        facts["weights"] = np.ones(problem.costs.players) if problem.game.weights is None else problem.game.weights
+    if isinstance(play, Solution):
+        facts["poles"] = _pairs(closed_loop_poles(problem.model, play.K))
+        facts |= _settling(problem, play)
+        if concept is not Concept.OPEN_LOOP:
+            facts["cautions"] = cautions(problem.constant_system, play.costs, play)
+    if problem.from_logs and errors:
+        facts |= _uncertainty(problem, concept, play)
+    return facts
+
+
+def _pairs(poles: np.ndarray) -> np.ndarray:
+    return np.column_stack([poles.real, poles.imag])
+
+
+def _costs(problem: Problem, play: Solution | FiniteSolution) -> list[float]:
+    x0, covariance = problem.start
+    if isinstance(play, StructuredSolution) or (x0 is None and covariance is None):
+        return np.asarray(play.cost()).tolist()
+    from_the_mean = np.asarray(play.cost(np.zeros(play.P[0].shape[-1]) if x0 is None else x0))
+    if covariance is None:
+        return from_the_mean.tolist()
+    P = np.asarray(play.P)[:, 0] if isinstance(play, FiniteSolution) else np.asarray(play.P)
+    return (from_the_mean + np.sum(P * covariance, (1, 2))).tolist()
+
+
+def _settling(problem: Problem, play: Solution) -> Record:
+    """The settled outputs, how far each player ends from its target, and the inputs that would hold all targets."""
+    if play.steady_state is None or np.isnan(np.asarray(play.steady_state)).any():
+        return {}
+    plant, costs = problem.system, problem.costs
+    C, origin = np.eye(costs.states), np.zeros(costs.states)
+    if isinstance(plant, IdentifiedPlant):
+        C, origin = np.asarray(plant.C), np.asarray(plant.operating_output)
+    settled = origin + C @ np.asarray(play.steady_state)
+    facts: Record = {"steady_output": settled} if isinstance(plant, IdentifiedPlant) else {}
+    if costs.target is None:
+        return facts
+    Q, targets = np.asarray(costs.Q), np.asarray(costs.target)
+    weighed = np.any(Q != 0, 1)
+    miss = np.where(weighed, settled - targets, np.nan)
+    facts["target_miss"] = np.where(np.abs(miss) <= _ON_TARGET * np.abs(targets).max(), 0, miss)
+    # With linear terms a player trades its target against a profit, whatever its inputs cost.
+    if costs.linear is None and costs.input_linear is None:
+        rest = rest_point(problem.model, np.vstack(Q @ C), np.einsum("ipq,iq->ip", Q, targets - origin).ravel())
+        facts["holding_input"] = rest.u if rest.exact else None
+    return facts
+
+
+def _uncertainty(problem: Problem, concept: Concept, play: Solution | FiniteSolution) -> Record:
+    if concept is not Concept.NASH or isinstance(play, FiniteSolution):
+        what = "a finite horizon" if isinstance(play, FiniteSolution) else concept.phrase
+        warn_user(f"Standard errors are not supported with {what}. --no-errors leaves them out without this warning.")
+        return {}
+    if isinstance(problem.system, IdentifiedPlant):
+        from jnzs.output_feedback.errors import response_errors
+
+        responses = response_errors(problem.system, problem.costs, play)
+        facts, messages = {"response_error": responses.relative}, responses.warnings
+    else:
+        assert isinstance(problem.system, Data)
+        gains = jnzs.gain_errors(problem.system, problem.costs, play)
+        facts, messages = {"standard_errors": gains.K}, gains.warnings
+    for message in messages:
+        warn_user(message)
+    return facts
