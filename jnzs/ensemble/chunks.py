@@ -40,7 +40,7 @@ def draw_chunk(draw: Draw, key: PRNGKeyArray, start: int, share: int, devices: D
 
 def solve_chunk(drawn: Drawn, solver: Auto, solutions: bool, devices: Devices) -> Columns:
     # Games that lie on a mesh would be solved there, by one program that holds every rescue.
-    games, teams = jax.device_put(drawn, devices[0]) if len(devices) > 1 else drawn
+    games, teams = jax.device_get(drawn) if len(devices) > 1 else drawn
     # Unless the user has set a number of CPU devices, the solver takes all the cores.
     chosen = devices if len(devices) > 1 or jax.config.values["jax_num_cpu_devices"] > 0 else None
     nash = solve_batch(*games, solver, devices=chosen)

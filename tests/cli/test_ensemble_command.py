@@ -27,7 +27,7 @@ def launch(tmp_path_factory):
     environment["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # Compiling is most of the work here.
 
     def launch(*options):
-        command = [sys.executable, "-m", "jnzs", "--cache-dir", cache, "ensemble", "--json", *SIZE, *options]
+        command = [sys.executable, "-m", "jnzs", "--cache", "--cache-dir", cache, "ensemble", "--json", *SIZE, *options]
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
         started.append(subprocess.Popen(list(map(str, command)), env=environment, **pipes))
         return started[-1]
