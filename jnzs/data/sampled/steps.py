@@ -11,6 +11,7 @@ from jnzs.data.sampled.log import Log
 from jnzs.data.sampled.plan import Plan
 
 REACH = 4  # A smooth signal is integrated through the polynomial on this many samples to either side of a step.
+_NEAR_CENTRE = 0.02  # The share of the steps whose size says only that they are near the centre.
 _SAME_TIME = 1e-6  # The share of a step within which a delayed time is that of a sample.
 
 
@@ -122,9 +123,9 @@ def state_sizes(steps: Steps) -> PerStep:
     xp = namespace(steps.x)
     squares = xp.sum(steps.x**2, 1)
     squares = xp.maximum(squares[:-1], squares[1:])
-    # The state passes through its centre, where the errors do not vanish.
-    least = xp.quantile(frozen(squares), 0.02, method="higher")
-    return xp.sqrt(xp.maximum(squares, least + xp.finfo(squares.dtype).tiny))
+    # The state passes through its centre, or rests there, but the errors do not vanish.
+    moving = frozen(xp.where(squares > 0, squares, xp.maximum(squares.max(), 1)))
+    return xp.sqrt(xp.maximum(squares, xp.quantile(moving, _NEAR_CENTRE, method="higher")))
 
 
 def _centre(log: Log, signals: Table, offsets: Offsets) -> Table:

@@ -10,6 +10,7 @@ from jnzs.data.sampled.choices.symptoms import FED_BACK_ALLOWANCE, free_of_fit
 from jnzs.data.sampled.choices.trial import ROUNDING, Trial, attempt
 from jnzs.data.sampled.estimate import Estimate, delay_slopes, estimate
 from jnzs.data.sampled.log import Log
+from jnzs.data.sampled.regression import vagueness
 from jnzs.data.sampled.steps import Steps, as_steps
 from jnzs.data.sampled.windows import triangles, whole_windows
 
@@ -22,7 +23,9 @@ _SIGNIFICANT = 4.5  # Standard errors from zero, or from the other inputs' delay
 _WHOLE = 3  # A delay within so many standard errors of a whole number of samples is taken as that.
 _SHARP = 0.15  # Samples. A delay with a larger standard error is close to some whole number by chance.
 _NEGLIGIBLE = 0.02  # Samples.
+_FEEDBACK_ARTEFACT = 0.25  # Samples. Noise that a controller with memory feeds back can pass for so much.
 _MOST_STEPS = 8
+_VAGUER = np.log(2)  # A real delay shrinks the residuals, and so the variances, up to their sampling error.
 _SPARE_WINDOWS = 10
 
 
@@ -39,7 +42,7 @@ def choose_delay(log: Log, trial: Trial, window: int | None) -> Trial:
     """The trial with the delay that the log shows, if any. The inputs share one, unless theirs differ clearly."""
     fit = trial.found.fit
     m = log.u.shape[1]
-    if trial.exact or trial.rank == 0 or fit.windows.used < 2 * len(trial.found.steps.scale) + _SPARE_WINDOWS:
+    if trial.explained or trial.rank == 0 or fit.windows.used < 2 * len(trial.found.steps.scale) + _SPARE_WINDOWS:
         return trial
     sample = float(np.median(log.h[log.usable]))
     undelayed = (
@@ -49,16 +52,19 @@ def choose_delay(log: Log, trial: Trial, window: int | None) -> Trial:
     base = attempt(log, trial.plan._replace(delay=start * sample), window) if start.any() else undelayed
     if base.exact:
         return base
+    if base.short:
+        return undelayed
 
     delay = _refine(log, base, start, sample, np.eye(m))
     if delay is None or not _differ(delay):
         delay = _refine(log, base, np.full(m, np.median(start)), sample, np.ones((m, 1)))
     if delay is None:
         return undelayed
-    spread = delay.spread * (1 if base.found.external is base.found.steps.u else FED_BACK_ALLOWANCE)
+    fed_back = base.found.external is not base.found.steps.u
+    spread = delay.spread * (FED_BACK_ALLOWANCE if fed_back else 1)
     whole = np.rint(delay.samples)
     is_whole = (np.abs(delay.samples - whole) <= np.maximum(_WHOLE * spread, _NEGLIGIBLE)) & (spread < _SHARP)
-    real = delay.samples > np.maximum(_SIGNIFICANT * spread, _NEGLIGIBLE)
+    real = delay.samples > np.maximum(_SIGNIFICANT * spread, _FEEDBACK_ARTEFACT if fed_back else _NEGLIGIBLE)
     samples = np.where(is_whole, whole, delay.samples) * real
     if not samples.any():
         return undelayed
@@ -67,7 +73,9 @@ def choose_delay(log: Log, trial: Trial, window: int | None) -> Trial:
     )
     if delayed.exact:
         return delayed._replace(plan=delayed.plan._replace(delay_errors=None))
-    return delayed if delayed.rank >= undelayed.rank else undelayed
+    # Under a few sinusoids, another plant with another delay fits as well, but is far less well determined.
+    sharper = delayed.rank == undelayed.rank and vagueness(delayed.found.fit) < vagueness(undelayed.found.fit) + _VAGUER
+    return delayed if sharper or delayed.rank > undelayed.rank else undelayed
 
 
 def _search(log: Log, steps: Steps, length: int) -> Float[Values, " m"]:

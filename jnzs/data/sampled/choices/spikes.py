@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jnzs.data.sampled.backend import Table, Values, ratio
-from jnzs.data.sampled.choices.trial import ROUNDING, with_likelier_weights
+from jnzs.data.sampled.choices.trial import with_likelier_weights
 from jnzs.data.sampled.log import Log
 from jnzs.data.sampled.plan import Plan
 from jnzs.data.sampled.regression import plain_fit
@@ -15,6 +15,7 @@ from jnzs.data.sampled.steps import Steps, as_steps
 _LONGEST = 5  # The most samples in a row that count as one spike.
 _TYPICAL = 0.9  # The quantile that stands for a signal's usual size, however large its rare values.
 _OUTLIER = 5  # So many times that quantile: eight standard deviations of Gaussian noise.
+_MODEL_ERROR = 0.03  # The share of a step that this rough fit may miss, from the hold or an uneven clock.
 _RETURN = 0.25  # The step out of a spike undoes at least this share of the step into it, and at most its reciprocal.
 _ROUNDS = 3
 _STEPS_PER_UNKNOWN = 5  # A shorter log cannot show what is usual.
@@ -41,7 +42,7 @@ def find_spikes(log: Log, plan: Plan) -> Spikes:
     suspect = np.convolve(suspect, np.ones(_LONGEST))[: len(suspect)] > 0 if suspect.any() else suspect
     for _ in range(_ROUNDS):
         residual = _residual(steps, suspect)
-        floor = np.maximum(_quantum(steps.change), ROUNDING * np.abs(steps.change))
+        floor = np.maximum(_quantum(steps.change), _MODEL_ERROR * np.abs(steps.change))
         errors = residual * (_exceeds_usual(residual, floor) & (steps.weights > 0)[:, None])
         wrong_inputs = inputs & np.append(errors.any(1), False)
         rows = _excursions(errors, steps.change, log) | wrong_inputs
@@ -101,7 +102,7 @@ def _excursions(errors: Table, change: Table, log: Log) -> Bool[Values, " rows"]
     rows = np.zeros(len(log.x), bool)
     # An error that the signal itself does not show comes from the model, as when a pulse of input acts late.
     errors = errors * (errors * change > errors**2 / 4)
-    for column in errors.T:
+    for column, moves in zip(errors.T, change.T, strict=True):
         done = -1
         for first in np.flatnonzero(column):
             if first <= done:
@@ -112,6 +113,10 @@ def _excursions(errors: Table, change: Table, log: Log) -> Bool[Values, " rows"]
             if returns.size:
                 done = first + 1 + returns[0]
                 rows[first + 1 : done + 1] = True
+            elif (
+                abs(column[first]) < abs(moves[first]) / 2
+            ):  # With no return to confirm it, it must be most of its step.
+                continue
             elif first == start and not undone.any():
                 rows[start] = True
             elif first == stop - 2 and not column[first - 1]:

@@ -25,7 +25,6 @@ _LAG_BONUS = 1.25  # A fitted delay often stands in for a lag, so less evidence 
 _NEARLY_AS_GOOD = 0.9
 _MATERIAL_CORRELATION = 0.1
 _COARSE_MISFIT = 1e-3
-_APPROXIMATION = 3e-3
 _JUMP = 8  # A jump's residual is this many times that which only one step in fifty exceeds.
 
 
@@ -41,9 +40,7 @@ def misfit_symptoms(trial: Trial) -> Symptom:
         return Symptom.JUMP
     if not 0 < trial.rank == np.count_nonzero(lengths(fit.z)):  # The missing directions would spoil the tests.
         return Symptom(0)
-    # A polynomial for the drift, and a delay between two samples, are approximations that leave a little misfit.
-    approximate = trial.plan.degree > 1 or (steps.shift is not None and steps.shift.share.any())
-    if fit.misfit.max() <= (_APPROXIMATION if approximate else ROUNDING):
+    if trial.explained:
         return Symptom(0)
     fits = [fit for fit in _fits(trial) if fit.windows.used > 2 * len(fit.z) + _SPARE_WINDOWS]
     if not fits:

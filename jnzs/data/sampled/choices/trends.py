@@ -59,7 +59,7 @@ def choose_drift(log: Log, trial: Trial, window: int | None, highest: int = _HIG
 
     The residuals are compared as sums over long blocks, whose scatter measures the noise at the drift's own pace.
     """
-    if trial.exact or trial.rank == 0 or trial.plan.offsets is not Offsets.PER_RUN:
+    if trial.explained or trial.rank == 0 or trial.plan.offsets is not Offsets.PER_RUN:
         return trial
     degrees = range(trial.plan.degree, max(highest, trial.plan.degree) + 1)
     fits = [trial.found.fit, *(_with_degree(trial, degree) for degree in degrees[1:])]

@@ -14,14 +14,17 @@ from jnzs.data.sampled.regression import (
     condition,
     instrumental_fit,
     plain_fit,
+    regress,
     strongest,
     vagueness,
     windows_needed,
 )
 from jnzs.data.sampled.steps import Steps, as_steps, state_sizes
-from jnzs.data.sampled.windows import windows_with_a_past
+from jnzs.data.sampled.windows import triangles, windows_with_a_past, with_trends
 
 ROUNDING = 1e-7  # A smaller misfit is not worth explaining.
+_APPROXIMATION = 3e-3
+_LEAST_MISFIT = 1e-12
 _EXACT = 1e-6  # Least squares serves while misfit × condition is below this; its bias is about the square.
 _WIDE_RANGE = 100  # Errors may grow with a state that grows this many times.
 _LONG_STEP = 1.2  # A step this many times as long as the short ones may have lost a row.
@@ -49,6 +52,16 @@ class Trial(NamedTuple):
     @property
     def exciting(self) -> bool:
         return self.rank == len(self.found.steps.scale)
+
+    @property
+    def explained(self) -> bool:
+        """Whether the misfit is no more than rounding, or than the fit's own approximations leave.
+
+        Those are a polynomial for a smooth signal or for a drift, and a delay between two samples.
+        """
+        steps = self.found.steps
+        approximate = steps.smooth or self.plan.degree > 1 or (steps.shift is not None and steps.shift.share.any())
+        return self.exact or bool(self.found.fit.misfit.max() <= (_APPROXIMATION if approximate else ROUNDING))
 
     @property
     def short(self) -> bool:
@@ -79,6 +92,22 @@ def attempt(log: Log, plan: Plan, window: int | None = None) -> Trial:
             return Trial(plan=plan._replace(window=window), found=found, plain=plain, exact=False)
         plan = plan._replace(rank=int(np.sum(strongest(causes)[1] > _ABOVE_NOISE * noise)))
     return Trial(plan=plan, found=estimate(steps, plan), plain=plain, exact=exact)
+
+
+def advantage(one: Trial, other: Trial) -> float:
+    """How much better `one` fits, as a `likelihood_ratio` on the longer of their windows and the steps of both."""
+    trials = one, other
+    fit = max((trial.found.fit for trial in trials), key=lambda fit: fit.windows.length)
+    lacking = np.any([trial.found.steps.weights == 0 for trial in trials], 0)
+    covered = triangles(lacking[:, None] * 1.0, fit.windows.length)[:, 0] == 0
+    windows = with_trends(one.found.steps, fit.windows.length, fit.windows.weights * covered)
+    ours, theirs = (regress(windows, fit.basis, each.found.steps.z, each.found.steps.change).misfit for each in trials)
+    return likelihood_ratio(ours, theirs, float(windows.used) - len(fit.z))
+
+
+def likelihood_ratio(misfit: Float[Values, " n"], other: Float[Values, " n"], freedom: float) -> float:
+    """Twice the logarithm of the likelihood ratio, if each state's residuals are independent and Gaussian."""
+    return float(2 * freedom * np.log((other + _LEAST_MISFIT) / (misfit + _LEAST_MISFIT)).sum())
 
 
 def has_enough_windows(steps: Steps, length: int) -> bool:
