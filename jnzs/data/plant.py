@@ -1,17 +1,17 @@
 """The plant that data matrices describe."""
 
-import functools
 from typing import NamedTuple, TypeAlias
 
-import jax
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jnzs.data.fit import Columns, RoundingError, fit_columns
 from jnzs.data.matrices import Data
-from jnzs.numerics.batching import map_batch
-from jnzs.numerics.precision import full_precision
+from jnzs.numerics.execution.program import Method
+from jnzs.numerics.execution.run import run
+from jnzs.numerics.matrices import identity_like
 from jnzs.problem.model import Model
 from jnzs.problem.status import Code
 
@@ -52,26 +52,32 @@ def fit_plant(data: Data, with_drift: bool = False) -> FittedPlant:
 
     This is what the data-based method computes when Γ has least norm.
     """
-    # The rest of a log's evidence stays outside, so that all data of one size share the compiled fit.
+    # A log's evidence stays outside, so that all data of one size share the compiled fit.
     columns = Columns(delta_x=data.delta_x, x=data.x, u=data.u, y=data.y or ())
-    return _fit_plant(columns, data.drift if with_drift else None, data.batch_shape, data.dt)
+    fitted = run(_FIT, data.batch_shape, _Problem(columns, data.dt))
+    if not with_drift or data.drift is None:
+        return fitted
+    drift = jnp.asarray(data.drift, fitted.model.A.dtype)
+    return fitted._replace(
+        model=eqx.tree_at(lambda model: model.drift, fitted.model, drift, is_leaf=lambda x: x is None)
+    )
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
-@full_precision
-def _fit_plant(
-    columns: Columns, drift: Float[Array, "*batch n"] | None, shape: tuple[int, ...], dt: float | None
-) -> FittedPlant:
-    fit = map_batch(fit_columns, shape, columns) if shape else fit_columns(columns)
-    n = columns.x.shape[-2]
-    A, *B = jnp.split(fit.coefficients[..., :n, :], np.cumsum([n, *(u.shape[-2] for u in columns.u[:-1])]), -1)
-    if dt is not None:
-        A = A + jnp.eye(n, dtype=A.dtype)
-    C = None
-    if columns.y:
-        C = jnp.split(fit.coefficients[..., n:, :n], np.cumsum([y.shape[-2] for y in columns.y[:-1]], dtype=int), -2)
+class _Problem(eqx.Module):
+    columns: Columns
+    dt: float | None = eqx.field(static=True)
+
+
+def _fit_one(problem: _Problem) -> FittedPlant:
+    columns = problem.columns
+    fit = fit_columns(columns)
+    n = len(columns.x)
+    A, *B = jnp.split(fit.coefficients[:n], np.cumsum([n, *map(len, columns.u[:-1])]), 1)
+    if problem.dt is not None:
+        A = A + identity_like(A)
+    C = jnp.split(fit.coefficients[n:, :n], np.cumsum(list(map(len, columns.y)))[:-1]) if columns.y else None
     return FittedPlant(
-        model=Model(A, B, C, dt, drift),
+        model=Model(A, B, C, problem.dt),
         code=fit.code,
         rank=fit.rank,
         condition=fit.condition,
@@ -80,16 +86,4 @@ def _fit_plant(
     )
 
 
-# The names below serve nash/ and game/explain.py until those have moved to the ones above.
-Blur = RoundingError
-
-
-def identify(data: Data, devices: tuple[jax.Device, ...] = ()) -> FittedPlant:
-    return fit_plant(data)
-
-
-def column_weights(la, regressors):  # type: ignore[no-untyped-def]
-    from jnzs.data.fit import column_weights
-
-    moved = jnp.moveaxis(regressors, (la.row, la.col), (-2, -1))
-    return jnp.moveaxis(column_weights(moved), (-2, -1), (la.row, la.col))
+_FIT = Method(_fit_one)

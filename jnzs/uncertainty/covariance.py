@@ -10,11 +10,10 @@ from jnzs.data.sampled.backend import solve_rows, whitener
 from jnzs.data.sampled.regression import LEAST_VARIANCE
 from jnzs.data.sampled.trapezoid import lift, tanh_sinh
 from jnzs.numerics.precision import full_precision
+from jnzs.uncertainty.slopes import Slopes
 
 _ROUGH_RULE = tanh_sinh(1 / 4)  # A standard error needs only a few digits.
 _LEAST_FREEDOM = 1e-6  # A column that alone decides a direction has no residual to correct.
-
-Slopes = Float[Array, "entries n n+m"]  # The derivative of each entry with respect to [A, B].
 
 
 def variances(data: Data, slopes: Slopes) -> Float[Array, " entries"]:

@@ -15,20 +15,20 @@ from jnzs.data.diagnose import Diagnosis, diagnose
 from jnzs.data.evidence import Values
 from jnzs.data.matrices import Data
 from jnzs.data.outputs.plant import IdentifiedPlant
-from jnzs.game.arguments import as_gains, check_problem
+from jnzs.game.arguments import as_gains, check_problem, on_states
 from jnzs.game.stacked import Gains, split_gains
 from jnzs.nash.solve import solve
-from jnzs.numerics.matrices import Flag, norm
+from jnzs.numerics.matrices import Flag
 from jnzs.numerics.precision import full_precision
 from jnzs.output_feedback.errors import ResponseErrors, response_errors
 from jnzs.problem.arrays import is_traced
 from jnzs.problem.costs import Costs
 from jnzs.problem.model import Model
 from jnzs.problem.solution import Solution
-from jnzs.uncertainty.covariance import Slopes, variances
+from jnzs.uncertainty.covariance import variances
+from jnzs.uncertainty.slopes import gain_slopes
 
 _VAGUE = 0.1  # Beyond this relative error, the gains are no longer linear in the noise.
-_SAME_GAINS = 1e-3
 _BLOCK_ENTRIES = 2**17  # The entries of the value matrices that are worked on at once. This bounds the memory.
 
 
@@ -96,7 +96,7 @@ def gain_errors(
             independent, and leaves out the bias that noise in x causes. A plant from `identify` has no fixed
             basis, so it gets the errors of `response_errors`.
         costs: the players' `Costs`.
-        solution: the equilibrium in question; by default `solve(data, costs)`.
+        solution: the equilibrium in question; by default `solve(data, costs)`. It may have a leader.
 
     Works under `jit`, `vmap` and `grad`.
     """
@@ -104,6 +104,7 @@ def gain_errors(
         return response_errors(data, costs, solution)
     if not isinstance(data, Data):
         raise TypeError(f"gain_errors takes a jnzs.Data, not {type(data).__name__}: only data have noise.")
+    costs = on_states(data, costs)[1]
     if shape := check_problem(data, costs):
         raise ValueError(f"gain_errors takes one game, but the inputs have batch shape {shape}. Use jax.vmap.")
     if solution is None:
@@ -111,11 +112,12 @@ def gain_errors(
     if not isinstance(solution, Solution):
         raise TypeError(f"solution must be what jnzs.solve returns, not {type(solution).__name__}.")
     gains = jnp.concatenate(as_gains("solution.K", solution.K, data))
+    leader = solution.leader
     diagnosis = diagnose(data)
     plant = Model(diagnosis.model.A, diagnosis.model.B, dt=data.dt)
 
     def block_variances(entries: Int[Values, " entries"]) -> tuple[Float[Array, " entries"], Flag]:
-        slopes, solved = _slopes(plant, costs, gains, entries)
+        slopes, solved = gain_slopes(plant, costs, gains, leader, entries)
         return variances(data, slopes), solved
 
     blocks = -(-gains.size * data.players * data.states**2 // _BLOCK_ENTRIES)
@@ -130,20 +132,6 @@ def gain_errors(
         variance, gains, (solved, solution.success, diagnosis._code == 0), data.inputs, spare
     )
     return GainErrors(K=K, relative=relative, diagnosis=diagnosis, _solved=solved)
-
-
-@jax.jit
-@full_precision
-def _slopes(model: Model, costs: Costs, gains: Gains, entries: Int[Values, " entries"]) -> tuple[Slopes, Flag]:
-    """∂K/∂[A, B] for some entries of K, and whether these gains solve the game. It serves data of any size."""
-
-    def equilibrium(model: Model) -> tuple[Gains, Flag]:
-        found = solve(model, costs, K0=split_gains(gains, model.inputs), throw=False)
-        return jnp.concatenate(found.K), found.success
-
-    K, pull_back, success = jax.vjp(equilibrium, model, has_aux=True)
-    (slopes,) = jax.vmap(pull_back)(jax.nn.one_hot(entries, K.size, dtype=K.dtype).reshape(-1, *K.shape))
-    return jnp.concatenate([slopes.A, *slopes.B], -1), success & (norm(K - gains) <= _SAME_GAINS * norm(gains))
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))

@@ -140,3 +140,10 @@ def test_gains_of_another_game_have_no_standard_errors(rng):
         jnzs.gain_errors(STABLE.model, STABLE.costs)
     with pytest.raises(ValueError, match=r"Use jax\.vmap"):
         jnzs.gain_errors(jax.tree.map(lambda leaf: leaf[None], exact_data(STABLE, rng)), STABLE.costs)
+
+
+def test_the_errors_are_the_same_in_blocks(rng, monkeypatch):
+    data = Data.from_samples(*record(STABLE, rng, 600, noise=0.01))
+    whole = jnzs.gain_errors(data, STABLE.costs)
+    monkeypatch.setattr("jnzs.uncertainty.errors._BLOCK_ENTRIES", 80)
+    assert error(jnzs.gain_errors(data, STABLE.costs).K, whole.K) < 1e-9

@@ -37,7 +37,9 @@ def choose(log: Log, options: Options, simulate: bool = True) -> Choice:
     """Each fault is looked for once those that would hide it are dealt with: the crudest first."""
     plan = first_plan(log, options)
     if options.spikes is None:
-        spikes = find_spikes(log, plan._replace(hold=Hold.HELD if plan.hold is Hold.SMOOTH else plan.hold))
+        spikes = find_spikes(log, plan._replace(hold=Hold.LINEAR if plan.hold is Hold.SMOOTH else plan.hold))
+        if options.hold is None and spikes.rows.any():  # The error of a wrong hold can look like a spike.
+            spikes = spikes._replace(rows=spikes.rows & find_spikes(log, plan._replace(hold=Hold.LINEAR)).rows)
     else:
         spikes = Spikes(rows=nearest_rows(log, options.spikes), bridge=False)
     if spikes.rows.any():

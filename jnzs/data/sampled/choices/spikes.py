@@ -113,10 +113,8 @@ def _excursions(errors: Table, change: Table, log: Log) -> Bool[Values, " rows"]
             if returns.size:
                 done = first + 1 + returns[0]
                 rows[first + 1 : done + 1] = True
-            elif (
-                abs(column[first]) < abs(moves[first]) / 2
-            ):  # With no return to confirm it, it must be most of its step.
-                continue
+            elif abs(column[first]) < abs(moves[first]) / 2:
+                continue  # With no return to confirm it, a spike must be most of its step.
             elif first == start and not undone.any():
                 rows[start] = True
             elif first == stop - 2 and not column[first - 1]:
