@@ -9,7 +9,7 @@ from jnzs.data.advice import Symptom
 from jnzs.data.evidence import Hold, Replay, Report
 from jnzs.data.sampled.backend import Values, lengths
 from jnzs.data.sampled.choices.delay import choose_delay
-from jnzs.data.sampled.choices.hold import choose_hold
+from jnzs.data.sampled.choices.hold import choose_hold, has_slow_inputs
 from jnzs.data.sampled.choices.replay import trend, validate
 from jnzs.data.sampled.choices.spikes import Spikes, find_spikes, has_outliers
 from jnzs.data.sampled.choices.symptoms import find_jump, misfit_symptoms
@@ -38,7 +38,8 @@ def choose(log: Log, options: Options, simulate: bool = True) -> Choice:
     plan = first_plan(log, options)
     if options.spikes is None:
         spikes = find_spikes(log, plan._replace(hold=Hold.LINEAR if plan.hold is Hold.SMOOTH else plan.hold))
-        if options.hold is None and spikes.rows.any():  # The error of a wrong hold can look like a spike.
+        # The error of a wrong hold can look like a spike.
+        if options.hold is None and spikes.rows.any() and has_slow_inputs(log):
             spikes = spikes._replace(rows=spikes.rows & find_spikes(log, plan._replace(hold=Hold.LINEAR)).rows)
     else:
         spikes = Spikes(rows=nearest_rows(log, options.spikes), bridge=False)

@@ -22,11 +22,8 @@ def choose_hold(log: Log, held: Trial, window: int | None) -> tuple[Trial, Sympt
     """Take the inputs as held, unless another way of joining the samples explains the log clearly better."""
     if held.rank == 0 or (held.exact and held.exciting and held.plain.fit.windows.used > 2 * held.rank):
         return held, Symptom(0)
-    moves = ratio(np.diff(log.u, axis=0), log.h[:, None])
-    travel, bends = (np.abs(values).sum(0) for values in (moves, np.diff(moves, axis=0)))
-    slow = bool(travel.any() and np.all(bends <= _SLOW * travel))
     best, lead, doubt = held, _CLEARLY_BETTER, Symptom(0)
-    for hold in [Hold.SMOOTH] * slow + [Hold.LINEAR] * _ramps_fit_better(held.found.steps):
+    for hold in [Hold.SMOOTH] * has_slow_inputs(log) + [Hold.LINEAR] * _ramps_fit_better(held.found.steps):
         other = attempt(log, held.plan._replace(hold=hold), window)
         gain = advantage(other, held) if other.rank >= held.rank else -np.inf
         if hold is Hold.SMOOTH and abs(gain) < _CLEARLY_BETTER and held.exciting:
@@ -36,6 +33,13 @@ def choose_hold(log: Log, held: Trial, window: int | None) -> tuple[Trial, Sympt
         if best.explained and best is not held:
             break
     return best, doubt if best is held else Symptom(0)
+
+
+def has_slow_inputs(log: Log) -> bool:
+    """Whether the inputs' samples could be those of smooth signals."""
+    moves = ratio(np.diff(log.u, axis=0), log.h[:, None])
+    travel, bends = (np.abs(values).sum(0) for values in (moves, np.diff(moves, axis=0)))
+    return bool(travel.any() and np.all(bends <= _SLOW * travel))
 
 
 def _ramps_fit_better(held: Steps) -> bool:

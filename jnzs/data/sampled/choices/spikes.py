@@ -38,7 +38,7 @@ def find_spikes(log: Log, plan: Plan) -> Spikes:
     if np.count_nonzero(steps.weights) < _STEPS_PER_UNKNOWN * (len(steps.scale) + len(steps.centre)):
         return found
     inputs = _lone_extremes(steps.u)
-    suspect = _exceeds_usual(steps.change, _quantum(steps.change)).any(1) | inputs[:-1]
+    suspect = _exceeds_usual(steps.change, _quantum(steps.change)).any(1) | inputs[:-1] | inputs[1:]
     suspect = np.convolve(suspect, np.ones(_LONGEST))[: len(suspect)] > 0 if suspect.any() else suspect
     for _ in range(_ROUNDS):
         residual = _residual(steps, suspect)

@@ -144,7 +144,7 @@ def plain_estimate(log: Log, steps: Steps, plan: Plan) -> Estimate:
 def with_likelier_weights(steps: Steps) -> Steps:
     """Weights for errors of constant size, or for errors that grow with the state: whichever is likelier."""
     size = state_sizes(steps)
-    used = steps.weights > 0
+    used = (steps.weights > 0) & steps.change.any(1)  # A reading that stands still says nothing of its error.
     if not used.any() or size[used].max() < _WIDE_RANGE * np.quantile(size[used], 0.1):
         return steps
 
