@@ -11,7 +11,8 @@ from typing import NamedTuple, TypeAlias
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jnzs.data.plant import System, as_model
 from jnzs.game.affine import AffineGame, AffinePart, affine_game, affine_part, validate_terms
@@ -29,7 +30,7 @@ from jnzs.numerics.execution.run import run
 from jnzs.numerics.masking import frozen_unless, zero_derivative_on_failure
 from jnzs.numerics.matrices import Flag, Scalar
 from jnzs.numerics.precision import default_tolerance, full_precision
-from jnzs.problem.arrays import Numeric, common_batch_shape, is_traced, on_device, on_host, read_entries
+from jnzs.problem.arrays import Numeric, Read, common_batch_shape, is_traced, on_device, on_host, read_entries
 from jnzs.problem.costs import Costs
 from jnzs.problem.model import Model
 from jnzs.problem.solution import Solution
@@ -127,7 +128,7 @@ def _pooled_affine(game: AffineGame, weights: Float[Array, " players"]) -> Affin
     )
 
 
-def _usable(weights: Weights) -> Bool[Array, "*batch"]:
+def _usable(weights: Read) -> Bool[Array | np.ndarray, "*batch"]:
     return ((weights >= 0) & (weights < jnp.inf)).all(-1) & (weights > 0).any(-1)
 
 
@@ -152,8 +153,8 @@ def _cooperate(
     solver: Auto, shape: tuple[int, ...], throw: bool, system: System, costs: Costs, weights: Weights
 ) -> Solution:
     """The solve stays outside `jit`, where it compiles a rescue only on need."""
-    problem, pooled = _prepare(shape, system, costs, weights)
-    team = solve_batch(*pooled, solver)
+    problem, (plant, pooled) = _prepare(shape, system, costs, weights)
+    team = solve_batch(plant, pooled, solver)
     return _as_solution(throw, costs, team, run(_evaluation(solver.tol), shape, (problem, team)))
 
 
@@ -215,7 +216,7 @@ def _evaluate(tol: float | None, solved: tuple[_Problem, Solution]) -> tuple[Fla
     P, stable = evaluate_gains(game.quadratic, K)
     own = jax.lax.stop_gradient(relative_residual(terms(game.quadratic, K, P)))
     residual = jnp.maximum(team.residual, jnp.where(stable, own, jnp.inf))
-    checks = [
+    checks: list[tuple[ArrayLike, ArrayLike | Status]] = [
         (problem.code != Status.SUCCESS, problem.code),
         (~team.success, team.result.code),
         (~(residual <= (default_tolerance(P.dtype) if tol is None else tol)), Status.INACCURATE),

@@ -202,7 +202,7 @@ def _units(system: object, costs: Costs) -> Units:
     """The game's natural units, or the user's own where the costs do not weigh the states of one constant plant."""
     if isinstance(system, Model | Data):
         return _mean_units(as_model(system)[0], costs)
-    return on_device(Units(*(np.ones(size) for size in (costs.states, sum(costs.inputs), costs.players))))
+    return Units(*on_device([np.ones(size) for size in (costs.states, sum(costs.inputs), costs.players)]))
 
 
 @jax.jit

@@ -167,7 +167,9 @@ def _describe_one(solution: Solution, size: str) -> str:
     lines += [assignment(f"offset[{i}]", offset) for i, offset in enumerate(solution.offset or ())]
     if solution.steady_state is not None and solution.cost_rate is not None:
         if np.isnan(solution.steady_state).any():
-            lines.append("There is no steady state: the discounted cost is finite, but the state does not settle.")
+            lines.append(
+                "There is no steady state: the discounted cost is finite, but a mode of the loop does not decay."
+            )
         else:
             lines.append(assignment("steady_state", solution.steady_state))
             lines += [assignment(f"steady_input[{i}]", u) for i, u in enumerate(solution.steady_input or ())]
