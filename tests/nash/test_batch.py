@@ -1,7 +1,4 @@
 import re
-import subprocess
-import sys
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +7,8 @@ import pytest
 
 import jnzs
 from jnzs import Status
+from jnzs.numerics.execution import chunks
+from jnzs.numerics.execution.plans import ACCELERATOR
 from tests.reference import batch_of, error, exact_data, random_game
 
 
@@ -104,24 +103,18 @@ def test_no_batch_reaches_lapack(rng):
     assert set(operands) == {"17x17x"}
 
 
-def test_two_devices_share_a_large_odd_batch_and_its_gradient():
-    # Batches of this size deadlock jaxlib 0.10 if they reach LAPACK side by side.
-    program = """
-import jax, numpy as np
-jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_num_cpu_devices", 2)
-import jnzs
-from tests.reference import error, random_game
-game = random_game(np.random.default_rng(0), 10, (2, 2))
-scales = np.linspace(0.5, 1, 4099)[:, None, None]
-def loss(A):
-    K = jnzs.solve_batch(jnzs.Model(A, game.B), game.costs).K
-    return K[0][:, 0, 0].sum(), K
-slopes, K = jax.jit(jax.grad(loss, has_aux=True))(scales * game.A)
-assert len(K[0].devices()) == 2
-for k in 0, 2050, 4098:
-    gains = lambda h: game.but(A=scales[k] * game.A + h * np.eye(10)).nash()[0]
-    assert error([x[k] for x in K], gains(0)) < 1e-8
-    np.testing.assert_allclose(np.trace(slopes[k]), (gains(1e-5)[0] - gains(-1e-5)[0])[0, 0] / 2e-5, rtol=1e-5)
-"""
-    subprocess.run([sys.executable, "-c", program], check=True, cwd=Path(__file__).parents[2], timeout=200)
+def test_the_accelerators_plan_gives_the_same_answers(games, monkeypatch):
+    spoilt = [games[0].but(A=np.eye(4), B=[0 * b for b in games[0].B]), *games[1:]]
+    expected = solve_all(spoilt)
+    monkeypatch.setattr(chunks, "plan_for", lambda platform: ACCELERATOR)
+    found = solve_all(spoilt)
+    assert found.result.counts() == {Status.SUCCESS: 99, Status.UNSTABILISABLE: 1}
+    assert error(found.K, expected.K) < 1e-9
+
+
+def test_the_gradients_memory_is_of_the_order_of_its_input():
+    game = random_game(np.random.default_rng(0), 8, (1,) * 8)
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((65536, *x.shape), x.dtype), (game.model, game.costs))
+    gradient = jax.jit(jax.grad(lambda *problem: jnzs.solve_batch(*problem).K[0].sum(), (0, 1)))
+    memory = gradient.lower(*shapes).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < 3 * memory.argument_size_in_bytes

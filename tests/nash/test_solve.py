@@ -121,13 +121,12 @@ def test_float32_has_its_own_tolerance(rng):
     assert error(solution.K, game.nash()[0]) < 1e-4
 
 
-def test_the_solver_lowers_for_a_gpu_without_callbacks(rng, monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+def test_the_solver_lowers_for_a_gpu_without_callbacks(rng):
     game = random_game(rng, n=20, inputs=(4, 4))
     model = jnzs.Model(game.A * np.linspace(0.5, 1, 3)[:, None, None], game.B)
     traced = jax.jit(lambda model: jnzs.solve_batch(model, game.costs).K).trace(model)
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "lapack" not in text
     assert "callback" not in text
-    # The layout chosen for a GPU gives the right answer here too.
-    assert error([k[-1] for k in traced.lower().compile()(model)], game.nash()[0]) < 1e-7
+    assert all("HIGHEST" in line for line in text.splitlines() if "dot_general" in line)
+    assert error([k[-1] for k in jnzs.solve_batch(model, game.costs).K], game.nash()[0]) < 1e-7

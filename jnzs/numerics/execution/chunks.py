@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jnzs.numerics.batching import flatten_leaf
-from jnzs.numerics.execution.plans import CPU, LANES, Batch, Plan, plan_for
+from jnzs.numerics.execution.plans import ACCELERATOR, CPU, LANES, Batch, Plan, plan_for
 from jnzs.numerics.execution.program import Program, footprint
 
 Index: TypeAlias = Int[np.ndarray, " problems"]
@@ -33,11 +33,14 @@ def run_in_chunks(program: Program, shape: tuple[int, ...], leaves: Batch, devic
     """The results for problems whose batch axes broadcast to `shape`, on `devices` or else where the problems are."""
     home = devices[0] if devices else next((x.device for x in leaves if getattr(x, "committed", False)), None)
     platform = (home or _default_device()).platform
+    plan = plan_for(platform)
     if math.prod(shape) == 1:
-        return _run_one(program, plan_for(platform), shape, jax.device_put(leaves, home) if devices else leaves)
-    batch = (_HostBatch if platform == "cpu" else _DeviceBatch)(
-        program, shape, leaves, devices or [home], bool(devices)
-    )
+        return _run_one(program, plan, shape, jax.device_put(leaves, home) if devices else leaves)
+    batch: _HostBatch | _DeviceBatch
+    if plan is CPU:
+        batch = _HostBatch(program, shape, leaves, home, workers=len(devices) or _cores())
+    else:
+        batch = _DeviceBatch(program, shape, leaves, devices or ([home] if home else jax.local_devices(backend=platform)))
     batch.advance(np.arange(math.prod(shape)), again=False)
     if program.has_attempts:
         batch.advance(np.flatnonzero(program.unfinished(batch.state)), again=True)
@@ -84,15 +87,13 @@ def _kernel(program: Program, plan: Plan, again: bool) -> Callable[..., Batch]:
 class _HostBatch:
     """A batch in main memory, which NumPy cuts into chunks without compiling anything."""
 
-    def __init__(
-        self, program: Program, shape: tuple[int, ...], leaves: Batch, devices: Sequence, chosen: bool
-    ) -> None:
+    def __init__(self, program: Program, shape: tuple[int, ...], leaves: Batch, device: jax.Device | None, workers: int) -> None:
         pairs = zip(leaves, program.arguments, strict=True)
         self.problems = [flatten_leaf(np.asarray(x), core.ndim, shape) for x, core in pairs]
         self.state = [_aligned_empty((math.prod(shape), *core.shape), core.dtype) for core in program.results]
         self._program = program
-        self._device = devices[0]
-        self._workers = len(devices) if chosen else _cores()
+        self._device = device
+        self._workers = workers
 
     def advance(self, index: Index, again: bool) -> None:
         if not len(index):
@@ -158,7 +159,7 @@ class _DeviceBatch:
     """A batch in an accelerator's memory. Its chunks go to the devices in turn."""
 
     def __init__(
-        self, program: Program, shape: tuple[int, ...], leaves: Batch, devices: Sequence, chosen: bool
+        self, program: Program, shape: tuple[int, ...], leaves: Batch, devices: Sequence[jax.Device]
     ) -> None:
         pairs = zip(jax.device_put(leaves, devices[0]), program.arguments, strict=True)
         self.problems = [flatten_leaf(x, core.ndim, shape) for x, core in pairs]
@@ -169,18 +170,18 @@ class _DeviceBatch:
     def advance(self, index: Index, again: bool) -> None:
         if not len(index):
             return
-        plan, home = plan_for("gpu"), self._devices[0]
+        home = self._devices[0]
         length, share = _SHORTEST, -(-len(index) // len(self._devices))
         while length < share:
             length *= _GROWTH
-        length = min(length, plan.block_length(self._program, len(index)))
+        length = min(length, ACCELERATOR.block_length(self._program, len(index)))
         parts = np.array_split(index, -(-len(index) // min(length, share)))
         for first in range(0, len(parts), len(self._devices)):
             running = []
             for part, device in zip(parts[first:], self._devices, strict=False):
                 rows = np.resize(part, length)
                 chunk = jax.device_put(_take(self.problems + (self.state if again else []), rows), device)
-                running.append((part, _kernel(self._program, plan, again)(chunk, np.int32(len(part)))))
+                running.append((part, _kernel(self._program, ACCELERATOR, again)(chunk, np.int32(len(part)))))
             for part, results in running:
                 beyond = np.full(length - len(part), len(self.state[0]))
                 self.state = _put(self.state, np.concatenate([part, beyond]), jax.device_put(results, home))
