@@ -35,15 +35,15 @@ def timed(call: Callable[[], Any], repeats: int = 3) -> Timing:
     return timed_in_turn([call], repeats)[0]
 
 
-def timed_in_turn(calls: list[Callable[[], Any]], repeats: int) -> list[Timing]:
+def timed_in_turn(calls: list[Callable[[], Any]], repeats: int, clock: Callable[[], float] = time.perf_counter) -> list[Timing]:
     """As `timed`, but the calls take turns, so that a drift in the machine's speed leaves their ratios alone."""
     times: list[list[float]] = [[] for _ in calls]
     results: list[Any] = [None] * len(calls)
     for _ in range(repeats + 1):
         for k, call in enumerate(calls):
-            start = time.perf_counter()
+            start = clock()
             results[k] = jax.block_until_ready(call())
-            times[k].append(time.perf_counter() - start)
+            times[k].append(clock() - start)
     return [Timing(statistics.median(t[1:] or t), t[0], result) for t, result in zip(times, results, strict=True)]
 
 
@@ -60,8 +60,7 @@ def peak_megabytes() -> float:
 
 
 def run_section(name: str, quick: bool) -> tuple[list[Row], list[str]]:
-    """The rows of one module, in float64 with a CPU device per core, and the devices that JAX used."""
+    """The rows of one module, in float64, and the devices that JAX used."""
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_num_cpu_devices", cores())
     rows = importlib.import_module(f"benchmarks.{name}").run(quick)
     return rows, [device.device_kind for device in jax.devices()]

@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool
 from jnzs.game.instant import diagonal_blocks, is_regular, own_weights
 from jnzs.game.stacked import Gains, Game
 from jnzs.numerics.inverse import is_definite
-from jnzs.numerics.matrices import MATRIX_AXES, Squares, diagonal, identity_like
+from jnzs.numerics.matrices import MATRIX_AXES, Flag, Squares, diagonal, identity_like, norm
 from jnzs.numerics.precision import epsilon
 from jnzs.problem.status import Code, Status, first_failure
 
@@ -29,6 +29,14 @@ def validate(game: Game, K: Gains | None = None) -> Code:
     if game.inputs_coupled and not game.discrete:
         checks.append((~is_regular(game, game.Q), Status.SINGULAR_COUPLING))
     return first_failure(*checks)
+
+
+def is_zero_sum(game: Game) -> Flag:
+    """Whether it is a Nash game of two players with J_2 = −c J_1, for some c > 0."""
+    if game.players != 2 or game.leader is not None:
+        return jnp.bool_(False)
+    first, second = game.form
+    return norm(first / norm(first) + second / norm(second)) <= _ROUNDINGS * epsilon(first.dtype)
 
 
 def is_symmetric(M: Squares) -> Bool[Array, "*stack"]:

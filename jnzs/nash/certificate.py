@@ -8,8 +8,9 @@ Three things are asked of the gains K = best_gains(P):
    of each Q_i by the residual ε, and that moves a pole which should lie on the boundary by √ε or more. So the
    stabilising solution must survive every change of that size.
 
-Stability itself is proved, by a Lyapunov function. Survival is proved for one player. With several, the tests hold
-the others' gains fixed, and the general one allows for their errors by a factor that is only a rule of thumb.
+Stability itself is proved, by a Lyapunov function. Survival is proved where there is a single Riccati equation: for
+one player, and in a zero-sum game. Otherwise the tests hold the others' gains fixed, and the general one allows for
+their errors by a factor that is only a rule of thumb.
 """
 
 from typing import NamedTuple
@@ -22,9 +23,10 @@ from jnzs.game.equations import Terms, closed_loop, relative_residual, terms
 from jnzs.game.instant import best_gains, block_inverse, curvature, is_convex, is_regular
 from jnzs.game.scaling import Units, input_prices
 from jnzs.game.stacked import Gains, Game, Values
+from jnzs.game.validate import is_zero_sum
+from jnzs.nash.gramians import gramians, hankel_sum
 from jnzs.numerics.inverse import is_definite
-from jnzs.numerics.lyapunov import Stein, lyapunov_operator, stein_form, sum_series
-from jnzs.numerics.matrices import Count, Flag, Scalar, Square, congruence, identity_like, norm, square_norm, trace
+from jnzs.numerics.matrices import Flag, Scalar, Square, congruence, identity_like, norm, square_norm, sym
 from jnzs.numerics.precision import epsilon
 from jnzs.problem.status import Code, Status, first_failure
 
@@ -32,8 +34,6 @@ _COUPLING_ALLOWANCE = 30  # The rule of thumb: by how much the other players' er
 _RESIDUAL_ALLOWANCE = 1.5  # The computed residual is itself rounded.
 _NOISE_ALLOWANCE = 10  # A residual within this factor of what rounding explains has converged as far as it can.
 _FAR = 0.01  # No rounding excuses a relative residual above this.
-_GRAMIAN_REFINEMENTS = 4
-_LARGEST_DEFECT = 0.9  # A'X + XA = −I + D proves stability as long as ‖D‖ < 1.
 
 
 class Verdict(NamedTuple):
@@ -64,6 +64,8 @@ def certify(game: Game, units: Units, P: Values, tol: float, shift: Scalar | Non
 
     slack = _RESIDUAL_ALLOWANCE * norm(parts.residual) + epsilon(P.dtype) / 2 * parts.size
     stable = _is_evidently_stable(game, K, P, parts, slack / accuracy, accuracy)
+    if shift is not None and game.players == 1:
+        stable |= _outweighs_residual(game, K, P, parts)
     if shift is not None:
         stable = jax.lax.cond(
             converged & ~stable, lambda: _is_robustly_stable(game, K, P, shift, slack), lambda: stable
@@ -91,11 +93,35 @@ def _is_evidently_stable(
 
     Its rate of decrease ΣW_i must exceed the slack even without the part that each player could save by its own input.
     """
-    slope = game.own_rows(game.R) @ K - game.own_rows(game.N.mT)
-    avoidable = congruence(block_inverse(game, input_prices(game)), slope)
     margin = jnp.sum(slack + epsilon(P.dtype) / accuracy * norm(P) * norm(closed_loop(game, K)))
-    unavoidable = jnp.sum(parts.weight, 0) - avoidable - margin * identity_like(game.A)
+    unavoidable = jnp.sum(parts.weight, 0) - _avoidable_cost(game, K) - margin * identity_like(game.A)
     return is_definite(jnp.stack([unavoidable, jnp.sum(P, 0)])).all()
+
+
+def _avoidable_cost(game: Game, K: Gains) -> Square:
+    """What the players could save of their running costs by their own inputs: ΣK_i'R_ii K_i, without cross terms."""
+    slope = game.own_rows(game.R) @ K - game.own_rows(game.N.mT)
+    return congruence(block_inverse(game, input_prices(game)), slope)
+
+
+def _outweighs_residual(game: Game, K: Gains, P: Values, parts: Terms) -> Flag:
+    """The test for one player with vast gains, whose residual E is large only along K: W − K'RK/2 ≻ ±E and P ≻ 0.
+
+    P is then a Lyapunov function, and the return difference of the loop shows that no mode is near the boundary.
+    E is formed from PB, so that its rounding, too, lies along K: it is K'δ + δ'K, which is below K'K/4 + 4‖δ‖².
+    """
+    A, B, (P,), (W,) = game.A, game.B, P, parts.weight
+    rounding, onward = game.states * epsilon(P.dtype), P @ A - (P @ B) @ K
+    delta = rounding * norm(P) * norm(B)
+    noise = rounding * (norm(P) * norm(A) + norm(P @ B) * norm(K) + norm(W))
+    if game.discrete:
+        E = sym(A.T @ onward - K.T @ (B.T @ onward)) - P + W
+        along_K, delta = 1 / 4 + delta * norm(B), delta * (1 + 2 * norm(A)) + rounding * norm(onward) * norm(B)
+        noise *= 1 + norm(A)
+    else:
+        E, along_K = 2 * sym(onward) + W, 1 / 4
+    room = W - _avoidable_cost(game, K) / 2 - along_K * K.T @ K - (4 * delta**2 + noise) * identity_like(A)
+    return is_definite(jnp.stack([room - E, room + E, P])).all()
 
 
 def _is_robustly_stable(game: Game, K: Gains, P: Values, shift: Scalar, slack: Float[Array, " players"]) -> Flag:
@@ -106,46 +132,6 @@ def _is_robustly_stable(game: Game, K: Gains, P: Values, shift: Scalar, slack: F
     controllability Gramian Y give.
     """
     S = congruence(block_inverse(game, curvature(game, P)), game.B.T)
-    X, Y, stable = _gramians(game, K, S, shift)
-    gain = (2 * _hankel_sum(X, Y)) ** 2 * (1 if game.players == 1 else _COUPLING_ALLOWANCE)
+    X, Y, stable = gramians(game, K, S, shift)
+    gain = (2 * hankel_sum(X, Y)) ** 2 * jnp.where((game.players == 1) | is_zero_sum(game), 1, _COUPLING_ALLOWANCE)
     return stable & (gain * jnp.max(slack) < 1)
-
-
-class _Gramians(NamedTuple):
-    count: Count
-    both: Float[Array, "2 n n"]
-    defects: Float[Array, "2 n n"]
-    decays: Flag
-    proved: Flag
-
-
-def _gramians(game: Game, K: Gains, S: Square, shift: Scalar) -> tuple[Square, Square, Flag]:
-    """X with Ac'X + XAc = −I and Y with AcY + YAc' = −S, refined until X proves stability; and whether it does."""
-    Ac, eps = closed_loop(game, K), epsilon(K.dtype)
-    loops, weights = jnp.stack([Ac, Ac.T]), jnp.stack([identity_like(Ac), S])
-    stein = stein_form(Ac, shift, game.discrete)
-    steins = jax.tree.map(lambda *pair: jnp.stack(pair), stein, stein.adjoint())
-    entries = jnp.abs(game.A) + jnp.abs(game.B) @ jnp.abs(K)  # What the rounding of Ac is relative to.
-
-    def refine(state: _Gramians) -> _Gramians:
-        corrections, decays = sum_series(Stein(*steins), state.defects, eps**0.5)
-        both = state.both + corrections
-        defects = weights + lyapunov_operator(loops, both, game.discrete)
-        proved = decays & (norm(defects[0]) + eps * norm(jnp.abs(both[0]) @ entries) < _LARGEST_DEFECT)
-        return _Gramians(count=state.count + 1, both=both, defects=defects, decays=decays, proved=proved)
-
-    def unfinished(state: _Gramians) -> Flag:
-        return state.decays & ~state.proved & (state.count < _GRAMIAN_REFINEMENTS)
-
-    start = _Gramians(jnp.int32(0), jnp.zeros_like(weights), weights, decays=jnp.bool_(True), proved=jnp.bool_(False))
-    end = jax.lax.while_loop(unfinished, refine, start)
-    return end.both[0], end.both[1], end.proved
-
-
-def _hankel_sum(X: Square, Y: Square) -> Scalar:
-    """A bound on Σσ, where the σ² are the eigenvalues of XY, that is sharp when one of them dominates."""
-    n, product = len(X), X @ Y
-    squares = jnp.abs(trace(product))
-    # The largest σ² is at least Σσ⁴ / Σσ², and the other n − 1 share what is left.
-    largest = jnp.clip(jnp.sum(product * product.T) / jnp.where(squares > 0, squares, 1), squares / n, squares)
-    return jnp.sqrt(largest) + jnp.sqrt((n - 1) * (squares - largest))

@@ -59,7 +59,8 @@ class Auto(Solver):
         tol: the largest relative residual that counts as success. The default is 1e-8 in float64 and 1e-4 in
             float32; the iteration itself goes on to about 1e-11 and 2e-6 where rounding allows.
         restarts: how many other starts to try before giving up. The default is 64 up to 32 states, 16 up to 128,
-            and 4 beyond. With `K0`, zero restarts keep the solver from jumping to a distant equilibrium.
+            and 4 beyond. Newton's method then gets up to as many again. With `K0`, zero restarts keep the solver
+            from jumping to a distant equilibrium.
     """
 
     tol: float | None = eqx.field(static=True, default=None)
@@ -78,7 +79,5 @@ class Auto(Solver):
     def _restarts(self, task: Task) -> int:
         if self.restarts is not None:
             return self.restarts
-        if task.model.players == 1:
-            return 0
         fitting = (count for states, count in _RESTARTS_BY_STATES.items() if task.model.states <= states)
         return next(fitting, _FEWEST_RESTARTS)

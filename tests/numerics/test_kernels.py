@@ -1,3 +1,5 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -41,7 +43,7 @@ def test_a_kernel_is_one_call_and_survives_arguments_that_it_ignores():
     scale = np.arange(3.0)
     kernel = jax.jit(lambda x, unused: as_one_kernel(lambda x, _, y: (x @ x) * scale + y * 0)(x, unused, 1))
     x = np.arange(9.0).reshape(3, 3)
-    assert kernel.lower(x, x).compile().as_text().count('xla_cpu_small_call="true"') == 1
+    assert len(re.findall(r' call\(.*xla_cpu_small_call="true"', kernel.lower(x, x).compile().as_text())) == 1
     np.testing.assert_allclose(kernel(x, x), (x @ x) * scale)
 
 

@@ -7,5 +7,6 @@
 | `strategies` | the further attempts, in their order: where each starts, and how it iterates |
 | `rescue` | make one such attempt, and decide what it shows |
 | `newton` | the last resort, for equilibria that repel the iteration |
-| `search` | what is kept of a game between attempts |
+| `draws` | the pseudo-random starts |
+| `search`, `progress` | what is kept of a game between attempts, and how a step is measured |
 """

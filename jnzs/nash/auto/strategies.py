@@ -1,36 +1,40 @@
-"""The attempts at a game that the first pass left, in their order. Each says where to start and how to iterate.
+"""The attempts at a game that the first pass left. Each strategy says where to start and how to iterate.
 
-| Strategy   | Start                                                         | Steps                      |
-|------------|---------------------------------------------------------------|----------------------------|
-| `zero_sum` | the solution of the one Riccati equation of a zero-sum game   | mixed                      |
-| `careful`  | where the first pass stopped if it came close, or else anew   | mixed                      |
-| `damped`   | the gains of a team with a definite weight                    | halved, and mixed later on |
-| `restart`  | the gains of a team with pseudo-random weights                | mostly damped, and mixed   |
+| Strategy    | For             | Start                                                       | Steps                  |
+|-------------|-----------------|-------------------------------------------------------------|------------------------|
+| `zero_sum`  | zero-sum games  | the solution of their single Riccati equation               | down to rounding       |
+| `careful`   | all             | where the first pass stopped if it came close, or else anew | mixed                  |
+| `damped`    | all             | the gains of a team with a definite weight                  | halved, mixed later on |
+| `staircase` | one player      | its Riccati equation, solved in staircase coordinates       | none                   |
+| `restart`   | several players | the gains of a team with pseudo-random weights              | mostly damped, mixed   |
+| `newton`    | several players | likewise, and then Newton's method                          | a few, to polish       |
 """
 
-import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jnzs.game.stacked import Gains, Game
+from jnzs.game.validate import is_semidefinite, is_zero_sum
+from jnzs.nash.auto.draws import BRIEF_RESTARTS, newton_draws, restart_draws
 from jnzs.nash.auto.exact_iteration import Effort
 from jnzs.nash.outcome import Answer
 from jnzs.nash.start import Start, Team, form_team
 from jnzs.numerics.inverse import checked_inverse
-from jnzs.numerics.matrices import Count, Flag, Scalar, norm
+from jnzs.numerics.matrices import Count, Flag, Square, identity_like, norm
 from jnzs.numerics.precision import default_aim, epsilon
+from jnzs.numerics.reach import invariant_subspace
 from jnzs.problem.status import Status
-
-ZERO_SUM, CAREFUL, DAMPED, FIRST_RESTART = range(4)
-BRIEF_RESTARTS = 4  # The first restarts are short. They are all that a game gets which has an answer of some kind.
 
 _CAREFUL_STEPS = 60
 _DAMPED_STEPS = 150
 _DAMPED_PLAIN_STEPS = 8
-_ROUNDINGS = 100  # By how many roundings the players' costs may fail to cancel in a zero-sum game.
+_POLISHING_STEPS = 4
+_NEWTON_SHARE = 8  # Where no weight is indefinite, Newton's method seldom helps, and gets so many times fewer starts.
 
 
 class Situation(NamedTuple):
@@ -42,39 +46,56 @@ class Situation(NamedTuple):
     last: Answer  # The most telling answer so far.
     resumable: Flag
     aim: float
+    restarts: int
 
 
 class Attempt(NamedTuple):
+    """All strategies give this one record, so that they share one compiled start, iteration and certificate."""
+
     team: Team
-    from_team: Flag  # Whether to start from the team's gains, or else from `start`.
-    start: Start
-    resumed: Flag  # Whether `start` is the last answer.
     effort: Effort
+    start: Start  # Used unless `from_team` is set.
+    basis: Square  # The orthogonal coordinates in which to solve the team's problem.
+    first_newton_step: Gains  # Relative to the size of the team's gains.
+    from_team: bool | Flag = True
+    resumed: bool | Flag = False  # Whether `start` is the last answer.
+    by_newton: bool | Flag = False
+    decisive: bool | Flag = False  # Whether the team stabilises the plant if any gains do.
 
 
-def zero_sum(situation: Situation) -> Attempt:
+Strategy: TypeAlias = Callable[[Situation, Count], Attempt]  # Its second argument counts its own attempts.
+
+
+def schedule(situation: Situation) -> list[tuple[Strategy, int | Count]]:
+    """The strategies in their order, each with the number of attempts that this game gets of it."""
+    game, restarts = situation.game, situation.restarts
+    if game.players == 1:
+        return [(careful, 1), (damped, 1), (staircase, 1)]
+    # Few restarts are enough for a game that has an answer of some kind, or that can have only one equilibrium.
+    brief = is_zero_sum(game) | (situation.last.code != Status.NOT_FOUND)
+    newton_starts = jnp.where(is_semidefinite(game.Q).all(), restarts // _NEWTON_SHARE, restarts)
+    return [
+        (zero_sum, is_zero_sum(game).astype(jnp.int32)),
+        (careful, 1),
+        (damped, 1),
+        (restart, jnp.where(brief, min(restarts, BRIEF_RESTARTS), restarts)),
+        (newton, jnp.where(brief, 0, newton_starts)),
+    ]
+
+
+def zero_sum(situation: Situation, _: Count) -> Attempt:
     """If J_2 = −c J_1, then P_2 = −c P_1, and P_1 solves one controller's Riccati equation with an indefinite R."""
-    game = situation.game
-    shares = jnp.where(np.arange(game.players) == 0, 1, -_stakes(game))
-    team = Team(Q=game.Q[0], N=game.N[0], R_inverse=checked_inverse(game.R[0])[0], shares=shares)
-    return _from_team(situation, team, careful_effort(situation.aim))
+    return _attempt(situation, _first_player_alone(situation.game), Effort(aim=0, max_steps=_CAREFUL_STEPS))
 
 
-def is_zero_sum(game: Game) -> Flag:
-    if game.players != 2 or game.leader is not None:
-        return jnp.bool_(False)
-    first, second = game.form
-    return norm(second + _stakes(game) * first) <= _ROUNDINGS * epsilon(first.dtype) * norm(second)
-
-
-def careful(situation: Situation) -> Attempt:
+def careful(situation: Situation, _: Count) -> Attempt:
     """The first pass again, with exact Lyapunov solves and the whole certificate."""
     team = form_team(situation.game, 1 / situation.shares, situation.shares, slight_ridge(situation.game))
     return _from_the_start(situation, team, careful_effort(situation.aim), resume=situation.resumable)
 
 
-def damped(situation: Situation) -> Attempt:
-    """Half steps, from a team that weighs every state and so stabilises the plant if any gains do."""
+def damped(situation: Situation, _: Count) -> Attempt:
+    """Half steps, from a team that weighs every state."""
     game, alone = situation.game, situation.game.players == 1
     # A slow pole may only look marginal for want of accuracy, so such an answer is refined as far as rounding allows.
     refine = (situation.last.code == Status.MARGINAL) & (not alone)
@@ -84,17 +105,37 @@ def damped(situation: Situation) -> Attempt:
         damping=1 if alone else 0.5,
         plain_steps=_DAMPED_PLAIN_STEPS if situation.K0 is None else 1,
     )
-    return _from_the_start(situation, form_team(game, 1 / situation.shares, situation.shares, 1.0), effort, refine)
+    team = form_team(game, 1 / situation.shares, situation.shares, ridge=1.0)
+    return _from_the_start(situation, team, effort, resume=refine)._replace(decisive=True)
 
 
-def restart(situation: Situation, k: Count, restarts: int) -> Attempt:
+def staircase(situation: Situation, _: Count) -> Attempt:
+    """For inputs that barely tell the modes apart, so that P spans many decades.
+
+    In the basis B, AB, A²B, … those decades lie along the axes, where floating point loses nothing to them. A Lyapunov
+    solve in the game's own coordinates would spoil the result, so none follows.
+    """
+    game = situation.game
+    basis = invariant_subspace(game.A, game.B)
+    basis = jnp.where(jnp.any(basis[:, -1] != 0), basis, identity_like(basis))
+    return _attempt(situation, _first_player_alone(game), Effort(aim=0, max_steps=0))._replace(basis=basis)
+
+
+def restart(situation: Situation, k: Count) -> Attempt:
     """The k-th of a fixed sequence of teams, whose members count for more or less than is fair."""
     game = situation.game
-    table = _restart_table(game.players, game.states, max(restarts, 1))
-    draw = _Draw(*(jnp.asarray(column, game.A.dtype)[k] for column in table))
-    team = form_team(game, draw.weights / situation.shares, draw.shares * situation.shares, draw.ridge)
-    team = team._replace(Q=team.Q + norm(team.Q) * jnp.outer(draw.tilt, draw.tilt))
-    return _from_team(situation, team, Effort(aim=situation.aim, max_steps=draw.max_steps, damping=draw.damping))
+    draw = restart_draws(game.players, game.states, max(situation.restarts, 1)).pick(k, game.A.dtype)
+    effort = Effort(aim=situation.aim, max_steps=draw.max_steps, damping=draw.damping)
+    return _attempt(situation, draw.team(game, situation.shares), effort)
+
+
+def newton(situation: Situation, k: Count) -> Attempt:
+    """Newton's method, from the k-th of a fixed sequence of stabilising gains."""
+    game = situation.game
+    draw = newton_draws(game.players, *game.B.shape, max(situation.restarts, 1)).pick(k, game.A.dtype)
+    effort = Effort(aim=situation.aim, max_steps=_POLISHING_STEPS)
+    attempt = _attempt(situation, draw.team(game, situation.shares), effort)
+    return attempt._replace(by_newton=True, first_newton_step=draw.step)
 
 
 def aim_for(tol: float, game: Game) -> float:
@@ -110,18 +151,11 @@ def slight_ridge(game: Game) -> float:
     return epsilon(game.A.dtype) ** 0.5
 
 
-def _stakes(game: Game) -> Scalar:
-    return norm(game.form[-1]) / norm(game.form[0])
-
-
-def _from_team(situation: Situation, team: Team, effort: Effort) -> Attempt:
-    """An attempt whose parts have the same types for every strategy, so that one can be chosen at run time."""
-    game, dtype = situation.game, situation.game.A.dtype
-    return Attempt(
-        team=team._replace(N=jnp.zeros_like(game.B) if team.N is None else team.N),
-        from_team=jnp.bool_(True),
-        start=Start(K=situation.last.K, P=situation.last.P),
-        resumed=jnp.bool_(False),
+def with_fixed_types(attempt: Attempt) -> Attempt:
+    """The attempt with the same types for every strategy, so that one can be chosen at run time."""
+    team, effort, dtype = attempt.team, attempt.effort, attempt.basis.dtype
+    return jax.tree.map(jnp.asarray, attempt)._replace(
+        team=team._replace(N=jnp.zeros_like(attempt.start.K.T) if team.N is None else team.N),
         effort=Effort(
             aim=jnp.asarray(effort.aim, dtype),
             max_steps=jnp.asarray(effort.max_steps, jnp.int32),
@@ -131,36 +165,24 @@ def _from_team(situation: Situation, team: Team, effort: Effort) -> Attempt:
     )
 
 
+def _first_player_alone(game: Game) -> Team:
+    """The first player with all the inputs. Any other is its opponent."""
+    stakes = norm(game.form) / norm(game.form[0])
+    shares = jnp.where(np.arange(game.players) == 0, stakes, -stakes)
+    return Team(Q=game.Q[0], N=game.N[0], R_inverse=checked_inverse(game.R[0])[0], shares=shares)
+
+
+def _attempt(situation: Situation, team: Team, effort: Effort) -> Attempt:
+    K, P, *_ = situation.last
+    basis = identity_like(situation.game.A)
+    return Attempt(team=team, effort=effort, start=Start(K, P), basis=basis, first_newton_step=jnp.zeros_like(K))
+
+
 def _from_the_start(situation: Situation, team: Team, effort: Effort, resume: Flag) -> Attempt:
     """From the last answer if `resume` is set, or else from the user's gains, or else from the team's."""
-    attempt = _from_team(situation, team, effort)._replace(from_team=~resume, resumed=resume)
+    attempt = _attempt(situation, team, effort)._replace(from_team=~resume, resumed=resume)
     if situation.K0 is None:
         return attempt
     K, P = attempt.start
     start = Start(K=jnp.where(resume, K, situation.K0), P=jnp.where(resume, P, 0))
-    return attempt._replace(from_team=jnp.bool_(False), start=start)
-
-
-class _Draw(NamedTuple):
-    weights: Float[Array, "*restarts players"]
-    shares: Float[Array, "*restarts players"]
-    ridge: Float[Array, "*restarts n"]
-    tilt: Float[Array, "*restarts n"]  # Adds a weight vv', to couple states that the game does not.
-    damping: Float[Array, "*restarts"]
-    max_steps: Float[Array, "*restarts"]
-
-
-@functools.cache
-def _restart_table(players: int, n: int, restarts: int) -> _Draw:
-    def draw(k: int) -> tuple[np.ndarray | float, ...]:
-        # Seeded per restart, so that more restarts extend the same sequence. This generator's stream is frozen.
-        random = np.random.RandomState(k)
-        spread = (2, 4)[k // 2 % 2]
-        weights, shares, uneven = np.split(spread * random.standard_normal(2 * players + n), [players, 2 * players])
-        ridge = 10 ** random.uniform(-4, 0) * np.exp(uneven / 2)
-        # Where the first starts fail, long damped runs find more equilibria than short ones. Longer still would
-        # find a few more, but one game without an equilibrium would then hold up a whole batch.
-        damping, max_steps = ((0.5, 1)[k % 2], 100) if k < BRIEF_RESTARTS else ((0.5, 0.25)[k % 2], 200)
-        return np.exp(weights), np.exp(shares), ridge, uneven / (4 * n) ** 0.5, damping, max_steps
-
-    return _Draw(*map(np.array, zip(*map(draw, range(restarts)), strict=True)))
+    return attempt._replace(from_team=False, start=start)

@@ -40,7 +40,9 @@ def run_in_chunks(program: Program, shape: tuple[int, ...], leaves: Batch, devic
     if plan is CPU:
         batch = _HostBatch(program, shape, leaves, home, workers=len(devices) or _cores())
     else:
-        batch = _DeviceBatch(program, shape, leaves, devices or ([home] if home else jax.local_devices(backend=platform)))
+        batch = _DeviceBatch(
+            program, shape, leaves, devices or ([home] if home else jax.local_devices(backend=platform))
+        )
     batch.advance(np.arange(math.prod(shape)), again=False)
     if program.has_attempts:
         batch.advance(np.flatnonzero(program.unfinished(batch.state)), again=True)
@@ -87,7 +89,9 @@ def _kernel(program: Program, plan: Plan, again: bool) -> Callable[..., Batch]:
 class _HostBatch:
     """A batch in main memory, which NumPy cuts into chunks without compiling anything."""
 
-    def __init__(self, program: Program, shape: tuple[int, ...], leaves: Batch, device: jax.Device | None, workers: int) -> None:
+    def __init__(
+        self, program: Program, shape: tuple[int, ...], leaves: Batch, device: jax.Device | None, workers: int
+    ) -> None:
         pairs = zip(leaves, program.arguments, strict=True)
         self.problems = [flatten_leaf(np.asarray(x), core.ndim, shape) for x, core in pairs]
         self.state = [_aligned_empty((math.prod(shape), *core.shape), core.dtype) for core in program.results]
@@ -158,9 +162,7 @@ def _compiled(program: Program, again: bool, length: int, device: jax.Device | N
 class _DeviceBatch:
     """A batch in an accelerator's memory. Its chunks go to the devices in turn."""
 
-    def __init__(
-        self, program: Program, shape: tuple[int, ...], leaves: Batch, devices: Sequence[jax.Device]
-    ) -> None:
+    def __init__(self, program: Program, shape: tuple[int, ...], leaves: Batch, devices: Sequence[jax.Device]) -> None:
         pairs = zip(jax.device_put(leaves, devices[0]), program.arguments, strict=True)
         self.problems = [flatten_leaf(x, core.ndim, shape) for x, core in pairs]
         self.state = [jnp.zeros((math.prod(shape), *x.shape), x.dtype, device=devices[0]) for x in program.results]

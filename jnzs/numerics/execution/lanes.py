@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxpr_as_fun
-from jax.lax import cond, while_loop
+from jax.lax import cond, switch, while_loop
 from jaxtyping import Array, Bool
 
 from jnzs.numerics.execution.lane_rules import Value, apply, varies, widen
@@ -160,7 +160,7 @@ def _switch(lanes: Lanes, equation: JaxprEqn, operands: list[Value]) -> list[Val
         return [widen(x, v, lanes.width) if wide else x for x, v in zip(results, equation.outvars, strict=True)]
 
     if not varies(index, equation.invars[0]):
-        return jax.lax.switch(index, [lambda branch=branch: take(branch, lanes) for branch in branches])
+        return switch(index, [lambda branch=branch: take(branch, lanes) for branch in branches])
 
     def merge(results: list[Value], k: int) -> list[Value]:
         chosen = lanes.active & (index == k)

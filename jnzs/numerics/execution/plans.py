@@ -24,6 +24,7 @@ Batch: TypeAlias = list[Value]
 
 # A CPU's compiler vectorises only loops at least this long. One problem's own rows are long enough unless they are tiny.
 LANES = 64
+ATTEMPT_WIDTH = 32  # The problems that an accelerator retries at once: one warp.
 
 
 class Plan(Protocol):
@@ -98,7 +99,6 @@ class _Cpu:
 class _Accelerator:
     _BLOCK_ENTRIES = 2**24  # Per block, of the largest array: 128 MB in float64.
     _STEPS_PER_TEST = 4
-    _ATTEMPT_WIDTH = 32  # One warp.
 
     def block_length(self, program: Program, count: int) -> int:
         return max(self._BLOCK_ENTRIES // footprint(program.first).entries, 1)
@@ -108,7 +108,7 @@ class _Accelerator:
 
     def attempts(self, program: Program, problems: Batch, state: Batch) -> Batch:
         count = batch_length(state)
-        width = min(self._ATTEMPT_WIDTH, count, max(self._BLOCK_ENTRIES // footprint(program.again).entries, 1))
+        width = min(ATTEMPT_WIDTH, count, max(self._BLOCK_ENTRIES // footprint(program.again).entries, 1))
 
         def attempt(state: Batch) -> Batch:
             (index,) = jnp.nonzero(program.unfinished(state), size=width, fill_value=count)

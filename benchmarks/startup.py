@@ -1,0 +1,48 @@
+"""The wait for a first answer: whole scripts with no compilation cache, and batches of other lengths."""
+
+import os
+import subprocess
+import sys
+import time
+
+import jax
+
+import jnzs
+from benchmarks.contest import draw
+from benchmarks.harness import Row, timed_in_turn
+
+_PREAMBLE = """
+import time, jax, numpy as np
+jax.config.update("jax_enable_x64", True)
+A, B = np.random.default_rng(0).normal(size=(5, 5)) / 9 - np.eye(5), np.ones((2, 5, 1))
+"""
+_SCRIPTS = {
+    "Algorithm 1 in a few lines of JAX": """
+import jax.numpy as jnp
+def step(_, K):
+    loop, I = A - (B @ K).sum(0), jnp.eye(5)
+    P = jnp.linalg.solve(jnp.kron(loop.T, I) + jnp.kron(I, loop.T), -(I + K.mT @ K).reshape(2, 25).T)
+    return B.mT @ P.T.reshape(2, 5, 5)
+jax.jit(lambda K: jax.lax.fori_loop(0, 50, step, K))(0 * B.mT).block_until_ready()
+""",
+    "jnzs.solve": "import jnzs\njnzs.solve(jnzs.Model(A, list(B)), jnzs.Costs([1, 1], [1, 1]))\n",
+}
+
+
+def script_seconds(body: str) -> float:
+    environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+    script = f"{_PREAMBLE}{body}print(time.process_time())"
+    return float(subprocess.check_output([sys.executable, "-c", script], env=environment))
+
+
+def run(quick: bool) -> list[Row]:
+    rows = [
+        Row("a script that solves one game", method, min(script_seconds(body) for _ in range(2 if quick else 4)), "s")
+        for method, body in _SCRIPTS.items()
+    ]
+    problem = draw(1500, 4, 2, 1)
+    for count, method in (1000, "first call, 1000 games"), (1500, "then 1500 games"), (300, "then 300 games"):
+        part = jax.block_until_ready(jax.tree.map(lambda leaf, count=count: leaf[:count], problem))
+        (timing,) = timed_in_turn([lambda part=part: jnzs.solve_batch(*part)], 0, time.process_time)  # type: ignore[misc]
+        rows.append(Row("batches of 4-state games", method, timing.first, "s"))
+    return rows

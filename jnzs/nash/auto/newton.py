@@ -1,0 +1,74 @@
+"""Newton's method on the gains, for equilibria that repel the Lyapunov iteration.
+
+It seeks a root of g(K) = best_gains(P(K)) − K, where P(K) is the value of K. A change δK moves the values by
+
+    Ac'δP_i + δP_i Ac + E_i'δK + δK'E_i = 0,    with E_i = G_i K − H_i.
+
+A step is shortened only to keep the loop stable. Asking ‖g‖ to fall as well finds fewer equilibria, since it has many
+local minima; and steps through unstable gains mostly end at solutions of the equations that do not stabilise.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jnzs.game.equations import closed_loop, residual
+from jnzs.game.instant import gain_gradients, gain_map
+from jnzs.game.stacked import Gains, Game, Values
+from jnzs.nash.start import Start
+from jnzs.numerics.krylov import minimise_residual
+from jnzs.numerics.lyapunov import Stein, first_shift, stein_form, sum_series
+from jnzs.numerics.matrices import Count, Flag, Scalar, norm, sym
+from jnzs.numerics.precision import epsilon
+
+_MAX_STEPS = 60  # Those that are taken back count too.
+_SHORTEST_STEP = 1e-4  # A run that must step shorter than this is stuck on the boundary of stability.
+_KRYLOV_STEPS = 40
+_KRYLOV_TOLERANCE = 1e-3  # Each step near the root still gains three digits.
+
+
+class _State(NamedTuple):
+    step: Count
+    K: Gains
+    P: Values
+    direction: Gains
+    length: Scalar  # The share of the direction to try next.
+    error: Scalar  # ‖g(K)‖ / ‖K‖
+
+
+def newton(game: Game, start: Start, first_step: Gains, aim: float) -> Start:
+    """Gains and their values at a root, if one is reached from the start's stabilising gains plus `first_step`."""
+    best_gains = gain_map(game)
+    tail = epsilon(game.A.dtype) ** 0.5
+
+    def direction(K: Gains, P: Values, stein: Stein) -> tuple[Gains, Scalar]:
+        best, move_gains = jax.linearize(best_gains, P)
+        E = gain_gradients(game, K, P)
+
+        def minus_slope(dK: Gains) -> Gains:
+            dP, _ = sum_series(stein, 2 * sym(E.mT @ dK), tail)
+            return dK - move_gains(dP)
+
+        steps = min(K.size, _KRYLOV_STEPS)
+        return minimise_residual(minus_slope, best - K, _KRYLOV_TOLERANCE, steps, steps)[0], norm(best - K) / norm(K)
+
+    def step(state: _State) -> _State:
+        K = state.K + state.length * state.direction
+        Ac = closed_loop(game, K)
+        stein = stein_form(Ac, first_shift(Ac), game.discrete)
+        correction, stable = sum_series(stein, residual(game, K, state.P), tail)
+
+        def accept() -> _State:
+            P = state.P + correction
+            new_direction, error = direction(K, P, stein)
+            return _State(state.step + 1, K, P, new_direction, length=jnp.minimum(2 * state.length, 1), error=error)
+
+        return jax.lax.cond(stable, accept, lambda: state._replace(step=state.step + 1, length=state.length / 2))
+
+    def unfinished(state: _State) -> Flag:
+        return (state.error > aim) & (state.length > _SHORTEST_STEP) & (state.step < _MAX_STEPS)
+
+    one = jnp.ones((), game.A.dtype)
+    end = jax.lax.while_loop(unfinished, step, _State(jnp.int32(0), start.K, start.P, first_step, one, error=one))
+    return Start(K=end.K, P=end.P)
