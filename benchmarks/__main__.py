@@ -16,16 +16,8 @@ from benchmarks import report
 from benchmarks.harness import Row, cores, run_section
 
 SECTIONS = (
-    "batches",
-    "latency",
-    "overheads",
-    "scaling",
-    "peers",
-    "reliability",
-    "ensemble",
-    "stochastic",
-    "logs",
-    "files",
+    *("compiled", "startup", "batches", "latency", "overheads", "scaling", "accelerator", "peers", "reliability"),
+    *("ensemble", "horizons", "networks", "nonlinear", "stochastic", "stiff_observers", "logs", "outputs", "files"),
 )
 
 

@@ -4,20 +4,25 @@ import numpy as np
 
 from jnzs.data.matrices import Data
 from jnzs.data.plant import System, as_model, fit_plant
+from jnzs.game.stacked import common_dtype
 from jnzs.game.validate import is_semidefinite, is_symmetric
 from jnzs.numerics.inverse import is_definite
+from jnzs.numerics.precision import default_tolerance
 from jnzs.problem.arrays import PerPlayer, named
 from jnzs.problem.costs import Costs
 from jnzs.problem.model import Model
 from jnzs.problem.status import Status
 
+_LOOSEST = 1e-3  # Beyond this residual, a looser tolerance is no remedy.
 _BOUNDARY = 1e-7  # A mode whose decay is below this share of the plant's entries counts as not decaying.
 
 
-def explain(status: Status, system: System, costs: Costs, K0: PerPlayer | None = None) -> str:
+def explain(status: Status, system: System, costs: Costs, K0: PerPlayer | None = None, residual: float = np.inf) -> str:
     """The status's message, followed by the particulars of this one game."""
     if status == Status.NO_SOLUTION and costs.discount is not None and costs.discount < 0 and _is_affine(system, costs):
         return "A negative discount makes the cost of a drift or a target grow without bound. Use zero or more."
+    if status == Status.INACCURATE:
+        return " ".join([status.message, *_remedies_for_rounding(system, costs, residual)])
     return f"{status.message} {_particulars(status, system, costs, K0)}".strip()
 
 
@@ -39,6 +44,15 @@ def _particulars(status: Status, system: System, costs: Costs, K0: PerPlayer | N
     if status == Status.UNSTABILISABLE:
         return _least_reachable_mode(as_model(system)[0], 0.0 if costs.discount is None else float(costs.discount))
     return ""
+
+
+def _remedies_for_rounding(system: System, costs: Costs, residual: float) -> list[str]:
+    """Those that apply to this game."""
+    dtype = common_dtype(as_model(system)[0], costs)
+    remedies = ["Or compute in float64."] if dtype == np.float32 else []
+    if default_tolerance(dtype) < residual < _LOOSEST:
+        remedies.append(f"The residual reached is {residual:.0e}: a looser option tol, as in jnzs.Auto(tol=...), may accept it.")
+    return remedies
 
 
 def _least_reachable_mode(model: Model, discount: float) -> str:

@@ -27,6 +27,7 @@ from jnzs.numerics.execution.program import Method
 from jnzs.numerics.execution.run import run
 from jnzs.numerics.matrices import sym
 from jnzs.numerics.precision import full_precision
+from jnzs.problem.arrays import is_traced
 from jnzs.problem.costs import Costs
 from jnzs.problem.model import Model
 from jnzs.problem.status import Status, raise_if, raise_on_status
@@ -44,16 +45,20 @@ class Request(NamedTuple):
     throw: bool  # Raise inside the computation. A call outside `jit` looks at the status instead.
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def solve_tasks(request: Request, tasks: Task) -> Report:
     """Run the solver on a batch of games. K and P have implicit derivatives, which are zero for a game that failed."""
+    # Attaching the derivative takes longer than solving a small game, so arrays that are not traced go without.
+    return (_differentiable if is_traced(tasks) else _solve)(request, tasks)
+
+
+def _solve(request: Request, tasks: Task) -> Report:
     report = run(method_of(request.solver), request.shape, tasks, request.devices)
     # The derivative depends on the outcome too, so the check survives when only a gradient is returned.
     return raise_on_status(report, report.outcome.code) if request.throw else report
 
 
 @full_precision
-def _solve_tasks_jvp(request: Request, primals: tuple[Task], tangents: tuple[Task]) -> tuple[Report, Any]:
+def _solve_jvp(request: Request, primals: tuple[Task], tangents: tuple[Task]) -> tuple[Report, Any]:
     (tasks,), (moved,) = primals, tangents
     moves = jax.tree.map(lambda x: None if isinstance(x, SymbolicZero) else x, (moved.model, moved.costs))
     if batch_shapes(moves) - {request.shape} and any(device.platform == "cpu" for device in request.devices):
@@ -66,7 +71,8 @@ def _solve_tasks_jvp(request: Request, primals: tuple[Task], tangents: tuple[Tas
     return report, still._replace(outcome=dataclasses.replace(still.outcome, K=K, P=P))
 
 
-solve_tasks.defjvp(_solve_tasks_jvp, symbolic_zeros=True)
+_differentiable = jax.custom_jvp(_solve, nondiff_argnums=(0,))
+_differentiable.defjvp(_solve_jvp, symbolic_zeros=True)
 
 
 def riccati_residual(game: Game, P: Values) -> Values:

@@ -115,7 +115,7 @@ def _solve(options: Options, shape: Shape, problem: Problem) -> Solution:
     if is_traced(solution.result):  # Constant arguments inside a `jit`.
         return run(options, shape, problem)
     if (codes := np.asarray(solution.result.code)).any():
-        raise _failure(codes, problem)
+        raise _failure(codes, solution, problem)
     return solution
 
 
@@ -126,9 +126,9 @@ def _solve_on_mesh(options: Options, shape: Shape, problem: Problem) -> Solution
     return over_mesh(functools.partial(solve_problems, options._replace(devices=())), shape, problem, mesh)
 
 
-def _failure(codes: np.ndarray, problem: Problem) -> SolveError:
+def _failure(codes: np.ndarray, solution: Solution, problem: Problem) -> SolveError:
     if codes.ndim == 0:
-        return SolveError(explain(Status(int(codes)), *problem), Status(int(codes)))
+        return SolveError(explain(Status(int(codes)), *problem, float(solution.residual)), Status(int(codes)))
     first = np.argwhere(codes)[0]
     status = Status(int(codes[tuple(first)]))
     return SolveError(

@@ -49,7 +49,8 @@ _MESSAGES = {
     Status.NOT_FINITE: "An input holds NaN or infinity. Replace those entries with finite numbers.",
     Status.NOT_SYMMETRIC: "A weight Q[i] or R[i][j] is not symmetric. Correct it, or pass (M + M.T) / 2.",
     Status.NOT_POSITIVE_DEFINITE: (
-        "A player's weight R[i][i] on its own input is not positive definite. Give every input a positive cost."
+        "A player's weight R[i][i] on its own input is not positive definite (in discrete time: semidefinite). "
+        "Give every input a positive cost."
     ),
     Status.NOT_EXCITING: (
         "The data are not persistently exciting: the rank of the stacked state and input data is below the number "
@@ -79,9 +80,8 @@ _MESSAGES = {
         "discount."
     ),
     Status.INACCURATE: (
-        "Rounding keeps the residual above the tolerance: the game is too ill-conditioned for this precision, as "
-        "when the inputs barely reach an unstable mode. Use float64, add an input, or accept less with "
-        "solver=jnzs.Auto(tol=...)."
+        "Rounding keeps the answer from being certified: the game is too ill-conditioned for this precision, as when "
+        "the inputs barely reach an unstable mode. Add an input that reaches it, or a discount that makes it decay."
     ),
     Status.SINGULAR_COUPLING: (
         "The cross terms between the players' inputs make the equations for the gains singular. "
