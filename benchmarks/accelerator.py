@@ -62,17 +62,29 @@ def run(quick: bool) -> list[Row]:
     hasty = {"xla_backend_optimization_level": 0}  # Nothing is timed.
     with counting(counts):
         program = Program(jnzs.Auto()._method(), jax.tree.map(lambda leaf: leaf[0], tasks))
-        state = jax.jit(lambda batch: plans.ACCELERATOR.first_pass(program, batch, count), compiler_options=hasty)(problems)
+        state = jax.jit(lambda batch: plans.ACCELERATOR.first_pass(program, batch, count), compiler_options=hasty)(
+            problems
+        )
         jax.effects_barrier()
         first = counts.copy()
         left = int(np.sum(program.unfinished(state)))
-        state = jax.jit(lambda *pair: plans.ACCELERATOR.attempts(program, *pair), compiler_options=hasty)(problems, state)
+        state = jax.jit(lambda *pair: plans.ACCELERATOR.attempts(program, *pair), compiler_options=hasty)(
+            problems, state
+        )
         jax.effects_barrier()
     outcome, later = program.structure.unflatten(state).outcome, counts - first
     lane_steps = count * first["steps"] + plans.ATTEMPT_WIDTH * later["steps"]
     case, solved = f"{count} games, 4 states", f"{int(np.sum(outcome.code == 0))} solved"
     return [
-        Row(case, "loop tests in the first pass", first["tests"], "tests", f"{first['steps']} steps; {left} games left"),
-        Row(case, "loop tests in the rescue", later["tests"], "tests", f"{later['steps']} steps, {plans.ATTEMPT_WIDTH} wide"),
+        Row(
+            case, "loop tests in the first pass", first["tests"], "tests", f"{first['steps']} steps; {left} games left"
+        ),
+        Row(
+            case,
+            "loop tests in the rescue",
+            later["tests"],
+            "tests",
+            f"{later['steps']} steps, {plans.ATTEMPT_WIDTH} wide",
+        ),
         Row(case, "lane-steps per step of the games' own", lane_steps / int(np.sum(outcome.steps)), "×", solved),
     ]

@@ -34,7 +34,9 @@ def compiled_loop(compiler: str, games: list[Plain]) -> Callable[[], np.ndarray]
     (players, n, m), P = games[0].B.shape, np.empty_like(arrays[2])
     with tempfile.TemporaryDirectory() as folder:
         sizes, library = (f"-DSTATES={n}", f"-DPLAYERS={players}", f"-DINPUTS={m}"), Path(folder, "loop.so")
-        subprocess.run([compiler, *FLAGS, *sizes, Path(__file__).with_name("algorithm_1.cpp"), "-o", library], check=True)
+        subprocess.run(
+            [compiler, *FLAGS, *sizes, Path(__file__).with_name("algorithm_1.cpp"), "-o", library], check=True
+        )
         solve_all = ctypes.CDLL(str(library)).solve_all
 
     def call() -> np.ndarray:
@@ -49,7 +51,9 @@ def hard_games(count: int) -> tuple[jnzs.Model, jnzs.Costs]:
     random = np.random.default_rng(0)
     directions = random.normal(size=(2, count, 4, 1))
     Q = 10 ** random.uniform(-2, 2, (2, count, 1, 1)) * (directions @ directions.mT + 1e-3 * np.eye(4))
-    R = 10 ** random.uniform(-1, 1, (2, 2, count, 1, 1)) * (random.normal(size=(2, 2, count, 1, 1)) ** 2 + np.eye(2)[..., None, None, None])
+    R = 10 ** random.uniform(-1, 1, (2, 2, count, 1, 1)) * (
+        random.normal(size=(2, 2, count, 1, 1)) ** 2 + np.eye(2)[..., None, None, None]
+    )
     model = jnzs.Model(random.normal(size=(count, 4, 4)), list(random.normal(size=(2, count, 4, 1))))
     return model, jnzs.Costs(list(Q), [list(row) for row in R])
 

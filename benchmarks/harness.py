@@ -35,7 +35,9 @@ def timed(call: Callable[[], Any], repeats: int = 3) -> Timing:
     return timed_in_turn([call], repeats)[0]
 
 
-def timed_in_turn(calls: list[Callable[[], Any]], repeats: int, clock: Callable[[], float] = time.perf_counter) -> list[Timing]:
+def timed_in_turn(
+    calls: list[Callable[[], Any]], repeats: int, clock: Callable[[], float] = time.perf_counter
+) -> list[Timing]:
     """As `timed`, but the calls take turns, so that a drift in the machine's speed leaves their ratios alone."""
     times: list[list[float]] = [[] for _ in calls]
     results: list[Any] = [None] * len(calls)

@@ -29,7 +29,9 @@ def stage_weight(game: Game, K: Gains) -> Values:
 
 def residual(game: Game, K: Gains, P: Values) -> Values:
     """The left side of the equations above. Backwards in time, it is also dP/dt, or the change of P in one step."""
-    return sym(2 * half_rate(closed_loop(game, K), P, game.discrete) + _lopsided_weight(game, K))
+    if game.discrete:
+        return sym(2 * _motion(game, K, P) + _lopsided_weight(game, K))
+    return sym(2 * (P @ game.A) + game.Q + (K.T @ game.R - 2 * (game.N + P @ game.B)) @ K)
 
 
 def evaluate_gains(game: Game, K: Gains) -> tuple[Values, Flag]:
@@ -54,7 +56,7 @@ class Terms(NamedTuple):
 
 
 def terms(game: Game, K: Gains, P: Values) -> Terms:
-    return Terms(motion=half_rate(closed_loop(game, K), P, game.discrete), weight=stage_weight(game, K))
+    return Terms(motion=_motion(game, K, P), weight=stage_weight(game, K))
 
 
 def relative_residual(parts: Terms) -> Scalar:
@@ -62,6 +64,14 @@ def relative_residual(parts: Terms) -> Scalar:
     size = parts.size
     # An overflow in the denominator must not pass for a small residual.
     return jnp.max(jnp.where(size < jnp.inf, norm(parts.residual) / jnp.where(size > 0, size, 1), jnp.inf))
+
+
+def _motion(game: Game, K: Gains, P: Values) -> Values:
+    """A matrix D_i with D_i + D_i' = Ac'P_i + P_i Ac, or Ac'P_i Ac − P_i."""
+    if game.discrete:
+        return half_rate(closed_loop(game, K), P, discrete=True)
+    # Forming Ac first would round it at the size of BK, and P would magnify that where the gains are large.
+    return P @ game.A - (P @ game.B) @ K
 
 
 def _lopsided_weight(game: Game, K: Gains) -> Values:

@@ -51,7 +51,9 @@ def _remedies_for_rounding(system: System, costs: Costs, residual: float) -> lis
     dtype = common_dtype(as_model(system)[0], costs)
     remedies = ["Or compute in float64."] if dtype == np.float32 else []
     if default_tolerance(dtype) < residual < _LOOSEST:
-        remedies.append(f"The residual reached is {residual:.0e}: a looser option tol, as in jnzs.Auto(tol=...), may accept it.")
+        remedies.append(
+            f"The residual reached is {residual:.0e}: a looser option tol, as in jnzs.Auto(tol=...), may accept it."
+        )
     return remedies
 
 

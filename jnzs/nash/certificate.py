@@ -25,8 +25,8 @@ from jnzs.game.scaling import Units, input_prices
 from jnzs.game.stacked import Gains, Game, Values
 from jnzs.game.validate import is_zero_sum
 from jnzs.nash.gramians import gramians, hankel_sum
-from jnzs.numerics.inverse import is_definite
-from jnzs.numerics.matrices import Flag, Scalar, Square, congruence, identity_like, norm, square_norm, sym
+from jnzs.numerics.inverse import inverse, is_definite
+from jnzs.numerics.matrices import MATRIX_AXES, Flag, Scalar, Square, congruence, identity_like, norm, square_norm, sym
 from jnzs.numerics.precision import epsilon
 from jnzs.problem.status import Code, Status, first_failure
 
@@ -62,13 +62,12 @@ def certify(game: Game, units: Units, P: Values, tol: float, shift: Scalar | Non
     residual = jnp.maximum(natural, relative_residual(in_user_units))
     converged = natural <= jnp.clip(_NOISE_ALLOWANCE * _rounding_floor(game, P, parts), tol, max(tol, _FAR))
 
-    slack = _RESIDUAL_ALLOWANCE * norm(parts.residual) + epsilon(P.dtype) / 2 * parts.size
-    stable = _is_evidently_stable(game, K, P, parts, slack / accuracy, accuracy)
+    stable = _is_evidently_stable(game, K, P, parts, accuracy)
     if shift is not None and game.players == 1:
         stable |= _outweighs_residual(game, K, P, parts)
     if shift is not None:
         stable = jax.lax.cond(
-            converged & ~stable, lambda: _is_robustly_stable(game, K, P, shift, slack), lambda: stable
+            converged & ~stable, lambda: _is_robustly_stable(game, K, P, parts, shift), lambda: stable
         )
     checks = [(~converged, Status.NOT_FOUND)]
     if game.discrete or game.leader is not None:  # Otherwise G does not depend on P, and `validate` has judged it.
@@ -86,14 +85,13 @@ def _rounding_floor(game: Game, P: Values, parts: Terms) -> Scalar:
     return jnp.max(noise / jnp.where(parts.size > 0, parts.size, 1))
 
 
-def _is_evidently_stable(
-    game: Game, K: Gains, P: Values, parts: Terms, slack: Float[Array, " players"], accuracy: float
-) -> Flag:
+def _is_evidently_stable(game: Game, K: Gains, P: Values, parts: Terms, accuracy: float) -> Flag:
     """The cheap test, for games that weigh every state: ΣP_i is a Lyapunov function.
 
     Its rate of decrease ΣW_i must exceed the slack even without the part that each player could save by its own input.
     """
-    margin = jnp.sum(slack + epsilon(P.dtype) / accuracy * norm(P) * norm(closed_loop(game, K)))
+    rounding = epsilon(P.dtype) * norm(P) * norm(closed_loop(game, K))
+    margin = jnp.sum(_slack(norm(parts.residual), parts) + rounding) / accuracy
     unavoidable = jnp.sum(parts.weight, 0) - _avoidable_cost(game, K) - margin * identity_like(game.A)
     return is_definite(jnp.stack([unavoidable, jnp.sum(P, 0)])).all()
 
@@ -124,14 +122,21 @@ def _outweighs_residual(game: Game, K: Gains, P: Values, parts: Terms) -> Flag:
     return is_definite(jnp.stack([room - E, room + E, P])).all()
 
 
-def _is_robustly_stable(game: Game, K: Gains, P: Values, shift: Scalar, slack: Float[Array, " players"]) -> Flag:
+def _is_robustly_stable(game: Game, K: Gains, P: Values, parts: Terms, shift: Scalar) -> Flag:
     """The general test. X ⪰ 0 with Ac'X + XAc ≈ −I proves that Ac is stable.
 
-    By the bounded real lemma, a player's stabilising solution survives a change of Q_i by ε if ε ‖T‖∞² < 1, for
-    T(s) = (s − Ac)⁻¹ B G^(−1/2). And ‖T‖∞ is at most twice the sum of T's Hankel singular values, which X and the
-    controllability Gramian Y give.
+    By the bounded real lemma, a player's stabilising solution survives a change of Q_i between ±εD if ε ‖T‖∞² < 1,
+    for T(s) = D^(1/2) (s − Ac)⁻¹ B G^(−1/2). And ‖T‖∞ is at most twice the sum of T's Hankel singular values.
+    D = I is tried, and D = I + K'K, which suits large gains, whose residual lies mostly along K.
     """
-    S = congruence(block_inverse(game, curvature(game, P)), game.B.T)
-    X, Y, stable = gramians(game, K, S, shift)
-    gain = (2 * hankel_sum(X, Y)) ** 2 * jnp.where((game.players == 1) | is_zero_sum(game), 1, _COUPLING_ALLOWANCE)
-    return stable & (gain * jnp.max(slack) < 1)
+    D, S = identity_like(game.A) + K.T @ K, congruence(block_inverse(game, curvature(game, P)), game.B.T)
+    X, Y, stable = gramians(game, K, D, S, shift)
+    relative = inverse(D) @ parts.residual
+    sizes = jnp.stack([norm(parts.residual), jnp.sqrt(jnp.abs(jnp.sum(relative * relative.mT, MATRIX_AXES)))])
+    allowance = jnp.where((game.players == 1) | is_zero_sum(game), 1, _COUPLING_ALLOWANCE)
+    return stable & jnp.any(allowance * jnp.max(_slack(sizes, parts), 1) * (2 * hankel_sum(X, Y)) ** 2 < 1)
+
+
+def _slack(residual: Float[Array, "*stack players"], parts: Terms) -> Float[Array, "*stack players"]:
+    """A bound on the true residual, from the computed one."""
+    return _RESIDUAL_ALLOWANCE * residual + epsilon(residual.dtype) / 2 * parts.size

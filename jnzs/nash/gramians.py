@@ -9,7 +9,18 @@ from jaxtyping import Array, Float
 from jnzs.game.equations import closed_loop
 from jnzs.game.stacked import Gains, Game
 from jnzs.numerics.lyapunov import lyapunov_operator, stein_form, sum_series
-from jnzs.numerics.matrices import Count, Flag, Scalar, Square, identity_like, norm, trace
+from jnzs.numerics.matrices import (
+    MATRIX_AXES,
+    Count,
+    Flag,
+    Numbers,
+    Scalar,
+    Square,
+    Squares,
+    identity_like,
+    norm,
+    trace,
+)
 from jnzs.numerics.precision import epsilon
 
 _REFINEMENTS = 4
@@ -18,39 +29,41 @@ _LARGEST_DEFECT = 0.9  # A'X + XA = −I + D proves stability as long as ‖D‖
 
 class _State(NamedTuple):
     count: Count
-    both: Float[Array, "2 n n"]
-    defects: Float[Array, "2 n n"]
+    gramians: Float[Array, "3 n n"]
+    defects: Float[Array, "3 n n"]
     decays: Flag
     proved: Flag
 
 
-def gramians(game: Game, K: Gains, S: Square, shift: Scalar) -> tuple[Square, Square, Flag]:
-    """X with Ac'X + XAc = −I and Y with AcY + YAc' = −S, refined until X proves stability; and whether it does."""
+def gramians(game: Game, K: Gains, D: Square, S: Square, shift: Scalar) -> tuple[Float[Array, "2 n n"], Square, Flag]:
+    """The X with Ac'X + XAc = −I and with −D, and Y with AcY + YAc' = −S; and whether the first proves stability."""
     Ac, eps = closed_loop(game, K), epsilon(K.dtype)
-    loops, weights = jnp.stack([Ac, Ac.T]), jnp.stack([identity_like(Ac), S])
+    loops, weights = jnp.stack([Ac, Ac, Ac.T]), jnp.stack([identity_like(Ac), D, S])
     stein = stein_form(Ac, shift, game.discrete)
-    steins = jax.tree.map(lambda *pair: jnp.stack(pair), stein, stein.adjoint())
+    steins = jax.tree.map(lambda own, adjoint: jnp.stack([own, own, adjoint]), stein, stein.adjoint())
     entries = jnp.abs(game.A) + jnp.abs(game.B) @ jnp.abs(K)  # What the rounding of Ac is relative to.
 
     def refine(state: _State) -> _State:
         corrections, decays = sum_series(steins, state.defects, eps**0.5)
-        both = state.both + corrections
-        defects = weights + lyapunov_operator(loops, both, game.discrete)
-        proved = decays & (norm(defects[0]) + eps * norm(jnp.abs(both[0]) @ entries) < _LARGEST_DEFECT)
-        return _State(count=state.count + 1, both=both, defects=defects, decays=decays, proved=proved)
+        gramians = state.gramians + corrections
+        defects = weights + lyapunov_operator(loops, gramians, game.discrete)
+        proved = decays & (norm(defects[0]) + eps * norm(jnp.abs(gramians[0]) @ entries) < _LARGEST_DEFECT)
+        return _State(count=state.count + 1, gramians=gramians, defects=defects, decays=decays, proved=proved)
 
     def unfinished(state: _State) -> Flag:
         return state.decays & ~state.proved & (state.count < _REFINEMENTS)
 
     start = _State(jnp.int32(0), jnp.zeros_like(weights), weights, decays=jnp.bool_(True), proved=jnp.bool_(False))
     end = jax.lax.while_loop(unfinished, refine, start)
-    return end.both[0], end.both[1], end.proved
+    return end.gramians[:2], end.gramians[2], end.proved
 
 
-def hankel_sum(X: Square, Y: Square) -> Scalar:
+def hankel_sum(X: Squares, Y: Square) -> Numbers:
     """A bound on Σσ, where the σ² are the eigenvalues of XY, that is sharp when one of them dominates."""
-    n, product = len(X), X @ Y
+    n, product = len(Y), X @ Y
     squares = jnp.abs(trace(product))
     # The largest σ² is at least Σσ⁴ / Σσ², and the other n − 1 share what is left.
-    largest = jnp.clip(jnp.sum(product * product.T) / jnp.where(squares > 0, squares, 1), squares / n, squares)
+    largest = jnp.clip(
+        jnp.sum(product * product.mT, MATRIX_AXES) / jnp.where(squares > 0, squares, 1), squares / n, squares
+    )
     return jnp.sqrt(largest) + jnp.sqrt((n - 1) * (squares - largest))

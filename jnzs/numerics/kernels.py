@@ -6,13 +6,16 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 from jaxtyping import PyTree
 
 from jnzs.numerics.execution.lane_rules import Value
-from jnzs.numerics.execution.lanes import Lanes, evaluate
+from jnzs.numerics.execution.lanes import Lanes, evaluate, named
 from jnzs.numerics.precision import full_precision
 
 Returned = TypeVar("Returned")
+
+_OPERATIONS_PER_KERNEL = 700
 
 
 def as_one_kernel(function: Callable[..., Returned]) -> Callable[..., Returned]:
@@ -53,6 +56,40 @@ def call_as_one_kernel(function: Callable[..., Returned], *arguments: PyTree) ->
     with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
         results = jax.jit(kernel)(*(value for value, flag in zip(values, is_operand, strict=True) if flag))
     return jax.tree.structure(shapes).unflatten(jax.lax.optimization_barrier(results)[0])
+
+
+def call_as_kernels(function: Callable[..., Returned], *arguments: PyTree) -> Returned:
+    """As `call_as_one_kernel`, but cut into a few kernels: the time to compile one grows faster than its length."""
+    with set_xla_metadata(xla_cpu_small_call="false", inlineable="true"):
+        program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    jaxpr = program.jaxpr
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *jax.tree.leaves(arguments)], strict=True))
+    parts = _cut(jaxpr.eqns)
+    for k, part in enumerate(parts):
+        read_later = {*named(jaxpr.outvars), *(v for later in parts[k + 1 :] for e in later for v in named(e.invars))}
+        inputs = list(dict.fromkeys(v for equation in part for v in named(equation.invars) if v in values))
+        outputs = [variable for equation in part for variable in equation.outvars if variable in read_later]
+        piece = jaxpr.replace(
+            constvars=[], invars=inputs, outvars=outputs, eqns=part, debug_info=jaxpr.debug_info.with_unknown_names()
+        )
+        results = call_as_one_kernel(lambda: jax.core.eval_jaxpr(piece, [], *map(values.get, inputs)))  # noqa: B023
+        values.update(zip(outputs, results, strict=True))
+    return jax.tree.structure(shapes).unflatten([v.val if isinstance(v, Literal) else values[v] for v in jaxpr.outvars])
+
+
+def _cut(equations: Sequence[JaxprEqn]) -> list[list[JaxprEqn]]:
+    def length(equation: JaxprEqn) -> int:
+        return 1 + sum(length(inner) for jaxpr in jaxprs_in_params(equation.params) for inner in jaxpr.eqns)
+
+    parts: list[list[JaxprEqn]] = []
+    room = 0
+    for equation in equations:
+        if length(equation) > room:
+            parts.append([])
+            room = _OPERATIONS_PER_KERNEL
+        parts[-1].append(equation)
+        room -= length(equation)
+    return parts
 
 
 def _constant(value: Value) -> Value:

@@ -58,7 +58,9 @@ def test_planted_equilibria_with_indefinite_values(rng):
     batch = batch_of(games)
     solutions = jnzs.solve_batch(batch.model, batch.costs)
     assert solutions.success.sum() >= 55
-    assert max(games[k].best_response_error(np.array(solutions.K)[:, k]) for k in np.flatnonzero(solutions.success)) < 1e-6
+    assert (
+        max(games[k].best_response_error(np.array(solutions.K)[:, k]) for k in np.flatnonzero(solutions.success)) < 1e-6
+    )
 
 
 def test_a_free_input_in_discrete_time():

@@ -30,9 +30,7 @@ def evaluate(lanes: Lanes, program: ClosedJaxpr, arguments: Sequence[Value]) -> 
     """The program's results. Arguments and results that are the same in all lanes may lack the lane axis."""
     jaxpr = program.jaxpr
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *arguments], strict=True))
-    read = {
-        variable for variables in (jaxpr.outvars, *(e.invars for e in jaxpr.eqns)) for variable in _named(variables)
-    }
+    read = {variable for variables in (jaxpr.outvars, *(e.invars for e in jaxpr.eqns)) for variable in named(variables)}
 
     def look_up(variables: Sequence[Any]) -> list[Value]:
         return [variable.val if isinstance(variable, Literal) else values[variable] for variable in variables]
@@ -195,7 +193,7 @@ def _varying_results(program: ClosedJaxpr, varying_arguments: list[bool]) -> lis
     jaxpr = program.jaxpr
     varying = {variable for variable, flag in zip(jaxpr.invars, varying_arguments, strict=True) if flag}
     for equation in jaxpr.eqns:
-        if not varying.isdisjoint(_named(equation.invars)):
+        if not varying.isdisjoint(named(equation.invars)):
             varying.update(equation.outvars)
     return [not isinstance(variable, Literal) and variable in varying for variable in jaxpr.outvars]
 
@@ -209,7 +207,7 @@ def _varying(values: Sequence[Value], variables: Sequence[Any]) -> list[bool]:
     return [varies(*pair) for pair in zip(values, variables, strict=True)]
 
 
-def _named(variables: Sequence[Any]) -> list[Any]:
+def named(variables: Sequence[Any]) -> list[Any]:
     return [variable for variable in variables if not isinstance(variable, Literal)]
 
 

@@ -17,7 +17,7 @@ from jnzs.numerics.batching import batch_length
 from jnzs.numerics.execution.lane_rules import Value, widen
 from jnzs.numerics.execution.lanes import Lanes, evaluate
 from jnzs.numerics.execution.program import Program, footprint
-from jnzs.numerics.kernels import call_as_one_kernel
+from jnzs.numerics.kernels import call_as_kernels, call_as_one_kernel
 from jnzs.numerics.matrices import Count
 
 Batch: TypeAlias = list[Value]
@@ -73,27 +73,26 @@ class _Cpu:
 
     def first_pass(self, program: Program, problems: Batch, count: int | Count) -> Batch:
         length = batch_length(problems)
-        width = LANES if self.gains_from_lanes(program, length) else 1
+        if self.gains_from_lanes(program, length):
+            group = _on_cpu(
+                program.first, call_as_kernels, functools.partial(_side_by_side, program.first, Lanes(LANES))
+            )
+            return _in_groups(group, LANES, problems, _zeros(program, length), count)
 
         def sweep(problems: Batch, count: int | Count) -> Batch:
-            group = functools.partial(_side_by_side, program.first, Lanes(width))
-            return _in_groups(group, width, problems, _zeros(program, length), count)
+            one = functools.partial(_side_by_side, program.first, Lanes(width=1))
+            return _in_groups(one, 1, problems, _zeros(program, length), count)
 
-        return _as_kernel(program.first, sweep, problems, count)
+        return _on_cpu(program.first, call_as_one_kernel, sweep)(problems, count)
 
     def attempts(self, program: Program, problems: Batch, state: Batch) -> Batch:
-        def sweep(problems: Batch, state: Batch) -> Batch:
-            def retry(k: Count, state: Batch) -> Batch:
-                def attempt(state: Batch) -> Batch:
-                    own = _side_by_side(program.again, Lanes(width=1), _rows(problems + state, k, 1))
-                    return _with_rows(state, k, own)
+        again = _on_cpu(program.again, call_as_kernels, functools.partial(_side_by_side, program.again, Lanes(width=1)))
 
-                return while_loop(lambda state: _rows([program.unfinished(state)], k, 1)[0][0], attempt, state)
+        def attempt(state: Batch) -> Batch:
+            k = jnp.argmax(program.unfinished(state))
+            return _with_rows(state, k, again(_rows(problems + state, k, 1)))
 
-            length = batch_length(state)
-            return retry(jnp.int32(0), state) if length == 1 else jax.lax.fori_loop(0, length, retry, state)
-
-        return _as_kernel(program.again, sweep, problems, state)
+        return while_loop(lambda state: jnp.any(program.unfinished(state)), attempt, state)
 
 
 class _Accelerator:
@@ -151,8 +150,9 @@ def _in_groups(
     return jax.lax.fori_loop(0, (count + width - 1) // width, fill, results)
 
 
-def _as_kernel(function: ClosedJaxpr, sweep: Callable[..., Batch], *arguments: object) -> Batch:
-    return sweep(*arguments) if footprint(function).calls_library else call_as_one_kernel(sweep, *arguments)
+def _on_cpu(traced: ClosedJaxpr, fuse: Callable[..., Batch], function: Callable[..., Batch]) -> Callable[..., Batch]:
+    """The function, fused into few kernels unless what it runs calls a library."""
+    return function if footprint(traced).calls_library else functools.partial(fuse, function)
 
 
 def _rows(batch: Batch, start: Count, width: int) -> Batch:
