@@ -22,8 +22,10 @@ from .ensemble.run import solve_ensemble as solve_ensemble
 from .files.controllers import load_controller as load_controller
 from .files.controllers import save_controller as save_controller
 from .files.ensemble import EnsembleFolder as EnsembleFolder
+from .files.games import GameFile as GameFile
 from .files.games import load_game as load_game
 from .files.logs import read_log as read_log
+from .files.logs.read import Log as Log
 from .files.solutions import load_solution as load_solution
 from .files.solutions import save_solution as save_solution
 from .finite_horizon.solve import FiniteSolution as FiniteSolution
@@ -31,10 +33,10 @@ from .finite_horizon.solve import solve_finite as solve_finite
 from .game.feedback import closed_loop as closed_loop
 from .game.margins import Margins as Margins
 from .game.margins import margins as margins
+from .nash.data_iteration import DataIteration as DataIteration
 from .nash.equilibria import Equilibria as Equilibria
 from .nash.equilibria import equilibria as equilibria
 from .nash.gap import nash_gap as nash_gap
-from .nash.data_iteration import DataIteration as DataIteration
 from .nash.lyapunov_iteration import LyapunovIteration as LyapunovIteration
 from .nash.solve import solve as solve
 from .nash.solve import solve_batch as solve_batch
@@ -42,12 +44,15 @@ from .nash.solvers import Auto as Auto
 from .nonlinear.solution import NonlinearSolution as NonlinearSolution
 from .nonlinear.solve import solve_nonlinear as solve_nonlinear
 from .observers.design import Observers as Observers
+from .observers.design import SteadyObservers as SteadyObservers
 from .observers.design import design_observers as design_observers
+from .observers.gap import ObserverGap as ObserverGap
 from .observers.gap import observer_gap as observer_gap
 from .open_loop.solve import OpenLoopSolution as OpenLoopSolution
 from .open_loop.solve import solve_open_loop as solve_open_loop
 from .output_feedback.controller import Controller as Controller
 from .output_feedback.controller import controller as controller
+from .output_feedback.errors import ResponseErrors as ResponseErrors
 from .problem.costs import Costs as Costs
 from .problem.model import Model as Model
 from .problem.noise import Noise as Noise
@@ -56,6 +61,7 @@ from .problem.statespace import from_statespace as from_statespace
 from .problem.status import Result as Result
 from .problem.status import SolveError as SolveError
 from .problem.status import Status as Status
+from .simulation.path import Path as Path
 from .simulation.simulate import simulate as simulate
 from .structured.solution import StructuredSolution as StructuredSolution
 from .structured.solve import solve_structured as solve_structured

@@ -47,7 +47,7 @@ def test_imports_point_down_only():
         (name, other)
         for name, others in imports().items()
         for other in others
-        if "laned" not in name + other and level[other.split(".")[1]] > level[name.split(".")[1]]
+        if level[other.split(".")[1]] > level[name.split(".")[1]]
     ]
     assert upward == []
 

@@ -1,1 +1,0 @@
-"""Kernels with a layout argument, for the modules that have not yet moved to `numerics` and `game`."""
