@@ -69,7 +69,7 @@ class NonlinearSolution(eqx.Module):
     K: tuple[Float[Array, "*batch time m_i n"], ...] = core_rank(3)
     cost: Float[Array, "*batch players"] = core_rank(1)
     ridge: Float[Array, "*batch players"] = core_rank(1)
-    result: Result = eqx.field()
+    result: Result = core_rank(0)
     residual: Float[Array, "*batch"] = core_rank(0)
     steps: Int[Array, "*batch"] = core_rank(0)
 

@@ -59,7 +59,7 @@ class Program(eqx.Module):
 
     def __call__(self, *arguments: ArrayLike) -> PyTree:
         leaves = jax.core.eval_jaxpr(self.operations.jaxpr, self.constants, *arguments)
-        return jax.tree.structure(self.shapes).unflatten(map(jnp.asarray, leaves))
+        return jax.tree.unflatten(jax.tree.structure(self.shapes), map(jnp.asarray, leaves))
 
 
 def _program_key(jaxpr: core.Jaxpr) -> Hashable:

@@ -1,9 +1,9 @@
 """Read what each player sees, from matrices C_i or from a graph of the players; and the covariance and the start."""
 
-import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -11,8 +11,9 @@ from jnzs.data.plant import System, as_model
 from jnzs.numerics.matrices import Matrices
 from jnzs.problem.arrays import Numeric, PerPlayer, as_matrix, as_square, named, per_player, require_shape
 
+IndexLists: TypeAlias = Sequence[Iterable[int]]
 # Per player, the players that it sees; or an adjacency matrix.
-Graph: TypeAlias = Sequence[Iterable[int]] | Mapping[int, Iterable[int]] | np.ndarray | Array
+Graph: TypeAlias = IndexLists | Mapping[int, Iterable[int]] | np.ndarray | Array
 
 
 class Structure(NamedTuple):
@@ -36,9 +37,7 @@ def as_structure(system: System, C: PerPlayer, covariance: Numeric | None, F0: P
     return Structure(C=C, covariance=covariance, F0=F0)
 
 
-def output_matrices(
-    system: System, C: PerPlayer | None, graph: Graph | None, states: Sequence[Iterable[int]] | None
-) -> PerPlayer:
+def output_matrices(system: System, C: PerPlayer | None, graph: Graph | None, states: IndexLists | None) -> PerPlayer:
     """The C_i: from a graph, as given, or else the system's own."""
     if graph is not None or states is not None:
         if C is not None:
@@ -55,7 +54,7 @@ def _as_blocks(
 ) -> tuple[Float[Array, "*batch rows columns"], ...]:
     """One matrix per player, of the given shapes. None stands for any height."""
     if len(widths) > 1 and getattr(value, "ndim", 0) in (1, 2):
-        value = list(value)
+        value = list(value)  # type: ignore[arg-type]
     blocks = []
     for i, (entry, height, width) in enumerate(zip(per_player(name, value, len(widths)), heights, widths, strict=True)):
         blocks.append(as_matrix(f"{name}[{i}]", entry, "column" if width == 1 else "row"))
@@ -63,11 +62,11 @@ def _as_blocks(
     return tuple(blocks)
 
 
-def _selections(graph: Graph | None, states: Sequence[Iterable[int]] | None, players: int, n: int) -> list[np.ndarray]:
+def _selections(graph: Graph | None, states: IndexLists | None, players: int, n: int) -> list[np.ndarray]:
     """C_i: the rows of the identity for the states of player i and of those it sees, in the order of the state."""
     if states is None and n % players:
         raise ValueError(f"The {n} states do not split evenly among {players} players. List each player's in states.")
-    owned = _index_lists("states", np.arange(n).reshape(players, -1) if states is None else states, players, n)
+    owned = _index_lists("states", np.split(np.arange(n), players) if states is None else states, players, n)
     neighbours = [[]] * players if graph is None else _index_lists("graph", _as_lists(graph, players), players, players)
     seen = [sorted({state for j in (i, *others) for state in owned[j]}) for i, others in enumerate(neighbours)]
     if [] in seen:
@@ -76,13 +75,13 @@ def _selections(graph: Graph | None, states: Sequence[Iterable[int]] | None, pla
     return [identity[rows] for rows in seen]
 
 
-def _as_lists(graph: Graph, players: int) -> Numeric:
+def _as_lists(graph: Graph, players: int) -> IndexLists:
     """Only an array is an adjacency matrix: as nested lists, [[0, 1], [1, 0]] could be read either way."""
     if isinstance(graph, Mapping):
         if strangers := [key for key in graph if key not in range(players)]:
             raise ValueError(f"graph has the key {strangers[0]!r}, but the players are numbered 0 to {players - 1}.")
         return [graph.get(i, ()) for i in range(players)]
-    if not hasattr(graph, "shape"):
+    if not isinstance(graph, np.ndarray | jax.Array):
         return graph
     if graph.shape != (players, players):
         raise ValueError(
@@ -92,14 +91,14 @@ def _as_lists(graph: Graph, players: int) -> Numeric:
     return [np.flatnonzero(row) for row in np.asarray(graph)]
 
 
-def _index_lists(name: str, value: Numeric, players: int, count: int) -> list[list[int]]:
+def _index_lists(name: str, value: IndexLists, players: int, count: int) -> list[list[int]]:
     """Per player, a list of different indices below `count`. A lone index is a list of one."""
-    entries = per_player(name, list(value) if getattr(value, "ndim", 0) else value, players)
-    lists = [np.atleast_1d(entry).tolist() if hasattr(entry, "shape") else entry for entry in entries]
-    lists = [list(entry) if isinstance(entry, Iterable) else [entry] for entry in lists]
+    entries = list(value) if isinstance(value, Iterable) else [value]
+    if len(entries) != players:
+        raise ValueError(f"{name} needs one entry per player, which makes {players}, but it has {len(entries)}.")
+    lists = [np.asarray(list(entry) if isinstance(entry, Iterable) else [entry]).tolist() for entry in entries]
     for i, indices in enumerate(lists):
-        whole = all(isinstance(k, numbers.Integral) and not isinstance(k, bool) and 0 <= k < count for k in indices)
-        if not whole or len(set(indices)) < len(indices):
+        if not all(type(k) is int and 0 <= k < count for k in indices) or len(set(indices)) < len(indices):
             hint = " Pass an adjacency matrix as a NumPy array." if name == "graph" else ""
             raise ValueError(f"{name}[{i}] must list different indices from 0 to {count - 1}, but is {indices}.{hint}")
     return lists

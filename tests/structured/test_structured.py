@@ -63,10 +63,11 @@ def cost(game, F, i):
 def assert_local_equilibrium(game, solution, rng):
     F = [np.asarray(f) for f in solution.F]
     for i, _ in itertools.product(range(len(F)), range(4)):
-        step = 1e-4 * rng.normal(size=F[i].shape)
-        down, here, up = (cost(game, [*F[:i], F[i] + s * step, *F[i + 1 :]], i) for s in (-1, 0, 1))
-        assert here == pytest.approx(float(solution.cost()[i]), rel=1e-9)
-        assert abs(up - down) < 0.02 * (up + down - 2 * here)  # The minimum lies within a hundredth of the step.
+        step = 1e-5 * np.abs(F[i]).max() * rng.normal(size=F[i].shape)
+        J = np.array([cost(game, [*F[:i], F[i] + s * step, *F[i + 1 :]], i) for s in range(-2, 3)])
+        assert J[2] == pytest.approx(float(solution.cost()[i]), rel=1e-9)
+        slope, curvature = J @ [1, -8, 0, 8, -1] / 12, J @ [0, 1, -2, 1, 0]
+        assert abs(slope) < 0.01 * curvature  # The minimum lies within a hundredth of the step.
 
 
 @pytest.fixture(scope="module")
