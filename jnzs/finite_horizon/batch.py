@@ -15,6 +15,8 @@ from jnzs.finite_horizon.play import Play
 from jnzs.finite_horizon.sweeps import Laws, Sweep, continuous_laws, sweep_continuous, sweep_discrete
 from jnzs.game.stacked import Values
 from jnzs.numerics.batching import core_rank, map_batch
+from jnzs.numerics.execution.program import Method
+from jnzs.numerics.execution.run import run
 from jnzs.numerics.in_turn import in_turn
 from jnzs.numerics.inverse import LARGEST_WITHOUT_LIBRARY
 from jnzs.numerics.march import Stepping
@@ -51,8 +53,19 @@ def sweep_games(options: Options, games: Games, grid: Grid) -> Sweep:
 
 @functools.partial(jax.jit, static_argnums=0)  # The derivative needs it again, and need not trace it again.
 def _sweep_each(options: Options, games: Games, grid: Grid) -> Sweep:
-    sweep = in_turn(functools.partial(_sweep, options), one_kernel=False)
-    return map_batch(lambda game: sweep(game, grid), options.shape, games)
+    """Discrete games all take as many steps, and share vector lanes. Continuous ones do not wait for each other."""
+    functions = [part for part in (games.model, games.costs) if isinstance(part, Varying)]
+    elementary = all(function.is_elementary for function in functions)
+    method = _method(options._replace(shape=()))
+    if elementary and sample_of(games.model).dt is not None:
+        return run(method, options.shape, (games, grid))
+    small = max(games.terminal.shape[-1], sum(sample_of(games.costs).inputs)) <= LARGEST_WITHOUT_LIBRARY
+    return map_batch(in_turn(method.first, one_kernel=elementary and small), options.shape, (games, grid))
+
+
+@functools.cache
+def _method(options: Options) -> Method:
+    return Method(lambda problem: _sweep(options, *problem))
 
 
 @sweep_games.defjvp
@@ -88,12 +101,6 @@ def _sweep(options: Options, game: Games, grid: Grid) -> Sweep:
 
 def _horizon(options: Options, game: Games, grid: Grid) -> Horizon:
     return Horizon.of(game.model, game.costs, game.terminal, grid, leader=options.leader, play=options.play)
-
-
-def _suits_one_kernel(games: Games) -> bool:
-    size = max(games.terminal.shape[-1], sum(sample_of(games.costs).inputs))
-    functions = [part for part in (games.model, games.costs) if isinstance(part, Varying)]
-    return size <= LARGEST_WITHOUT_LIBRARY and all(function.is_elementary for function in functions)
 
 
 def _zero_tangent(leaf: Array) -> PyTree:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jnzs.numerics.batching import core_rank
 from jnzs.numerics.matrices import Scalar
 from jnzs.numerics.precision import epsilon
 
@@ -19,9 +20,9 @@ _ROUNDINGS = 8  # Two computed times that differ by so many roundings are the sa
 class Grid(eqx.Module):
     """The nodes, which no step passes over: ts and the jumps, or in discrete time every sample."""
 
-    nodes: Float[Array, " nodes"]
-    wanted: Int[Array, " times"]  # Where ts are among the nodes.
-    jumps: Jumps
+    nodes: Float[Array, " nodes"] = core_rank(1)
+    wanted: Int[Array, " times"] = core_rank(1)  # Where ts are among the nodes.
+    jumps: Jumps = core_rank(1)
 
     @staticmethod
     def continuous(ts: Times, jumps: Jumps) -> "Grid":

@@ -28,9 +28,9 @@ _NEEDS_A_VALUE = (
 # What XLA compiles itself, as opposed to what it hands to a library or to the host.
 _ELEMENTARY = """
     abs add and atan atan2 broadcast_in_dim ceil clamp concatenate cond convert_element_type copy cos cosh div
-    dot_general dynamic_slice eq exp expm1 floor gather ge gt integer_pow iota is_finite jit le le_to log log1p logistic
-    lt lt_to max min mul ne neg not or pad pow reduce_max reduce_min reduce_sum rem reshape round rsqrt scan select_n
-    sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack
+    device_put dot_general dynamic_slice eq exp expm1 floor gather ge gt integer_pow iota is_finite jit le le_to log log1p
+    logistic lt lt_to max min mul ne neg not or pad pow reduce_max reduce_min reduce_sum rem reshape round rsqrt scan
+    select_n sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack
 """
 
 
@@ -49,7 +49,9 @@ class _Program(Generic[Part]):
         ]:
             digest.update(_as_bytes(array))
         self.is_elementary = {e.primitive.name for p in programs for e in p.eqns} <= set(_ELEMENTARY.split())
-        self._key = digest.digest(), jax.tree.structure(sample)
+        # JAX may keep a whole function behind one primitive, which only the primitive's own equality can tell apart.
+        opaque = [tuple(e.params.values()) for p in programs for e in p.eqns if e.primitive.name == "call_hi_primitive"]
+        self._key = digest.digest(), jax.tree.structure(sample), tuple(opaque)
 
     def __hash__(self) -> int:
         return hash(self._key)

@@ -129,10 +129,7 @@ def test_simulation_in_continuous_time_needs_no_fine_grid():
     early = jnzs.simulate(full.model, solution, np.array([0.1, 0.2, 1.0]), full.x0)
     assert error(early.cost, P(0.1) @ full.x0 @ full.x0 - np.exp(-0.9 * DISCOUNT) * P(1.0) @ x[1] @ x[1]) < 1e-7
     long = full.solve(TS * 1e4)
-    assert (
-        error(jnzs.simulate(full.model, long, TS * 1e4, full.x0).cost, [full.x0 @ P[0] @ full.x0 for P in long.P])
-        < 1e-7
-    )
+    assert error(jnzs.simulate(full.model, long, TS * 1e4, full.x0).cost, long.cost(full.x0)) < 1e-7
     with pytest.raises(jnzs.SolveError, match="within the horizon"):
         jnzs.simulate(full.model, solution, ts + 1, full.x0)
 
