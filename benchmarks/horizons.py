@@ -40,7 +40,7 @@ def _draw_tables(count: int, n: int) -> _Tables:
     root = draw(2, n, n) / n**0.5
     A, Q = np.eye(n) + 0.1 * draw(n, n) / n**0.5, root @ root.mT + 0.1 * np.eye(n)
     R = np.eye(2) + 0.1 * np.abs(draw(2, 2))
-    return jax.device_put(_Tables(A=A, B=0.3 * draw(n, 2), Q=Q, q=draw(2, n), R=R, r=draw(2, 2)))
+    return _Tables(*map(jnp.asarray, (A, 0.3 * draw(n, 2), Q, draw(2, n), R, draw(2, 2))))
 
 
 def _ours(tables: _Tables) -> tuple[jax.Array, jax.Array]:
@@ -121,7 +121,7 @@ def beside_lsoda(case: str, model: jnzs.Model, costs: jnzs.Costs, limit: float =
 
 def _spring(fast: float) -> tuple[jnzs.Model, jnzs.Costs]:
     """Two players push a mass on a spring, each through an actuator with the bandwidth `fast`."""
-    A = [[0, 1, 0, 0], [-2, -0.1, 1, 1], [0, 0, -fast, 0], [0, 0, 0, -fast]]
+    A = np.array([[0, 1, 0, 0], [-2, -0.1, 1, 1], [0, 0, -fast, 0], [0, 0, 0, -fast]])
     return jnzs.Model(A, list(fast * np.eye(4)[2:])), jnzs.Costs([np.diag([3, 0, 0, 0]), np.diag([0, 1, 0, 0])], [1, 1])
 
 

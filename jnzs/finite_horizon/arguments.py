@@ -1,7 +1,7 @@
 """Check the arguments of a game with a finite horizon."""
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -69,7 +69,7 @@ def read_arguments(
         raise ValueError("jumps names the times at which a function of t jumps, but the system and costs are constant.")
     times = as_times(ts)
     plant = None if isinstance(system, Model | Data) or not isinstance(system, OutputPlant) else system
-    model, costs = _on_states(system, costs, times[0] if varies else None, terminal_target is not None)
+    model, costs = _on_states(system, costs, times, terminal_target is not None)
     sizes = model.sample if isinstance(model, Varying) else model
     check_problem(sizes, sample_of(costs))
     shapes = {"the system": model.batch_shape, "the costs": costs.batch_shape}
@@ -96,11 +96,11 @@ def is_function(value: object) -> bool:
 
 
 def _on_states(
-    system: SystemAt, costs: CostsAt, t: Scalar | None, affine: bool
+    system: SystemAt, costs: CostsAt, ts: Times, affine: bool
 ) -> tuple[System | Varying[Model], Costs | Varying[Costs]]:
     """`on_states` where either part may be a function of t. With `affine`, the costs are made so if they are not."""
-    model = Varying.of("system", system, t) if is_function(system) else system
-    plant = model.sample if isinstance(model, Varying) else model
+    model = Varying.of("system", cast(Callable[[Scalar], Model], system), ts) if is_function(system) else None
+    plant = cast(System | OutputPlant, system) if model is None else model.sample
 
     def lifted(costs: Costs) -> tuple[System, Costs]:
         if affine and isinstance(costs, Costs) and not costs.affine:
@@ -108,20 +108,20 @@ def _on_states(
             costs = eqx.tree_at(lambda costs: costs.constant, costs, zeros, is_leaf=lambda leaf: leaf is None)
         return on_states(plant, costs)
 
-    if is_function(costs):
-        given = costs
-        costs = Varying.of("costs", lambda t: lifted(given(t))[1], t)
-        plant = plant if isinstance(plant, Model | Data) else lifted(given(t))[0]
-    else:
-        plant, costs = lifted(costs)
-    return model if isinstance(model, Varying) else plant, costs
+    if isinstance(costs, Costs) or not is_function(costs):
+        on_plant, constant = lifted(cast(Costs, costs))
+        return on_plant if model is None else model, constant
+    varying = Varying.of("costs", lambda t: lifted(costs(t))[1], ts)
+    if model is not None:
+        return model, varying
+    return plant if isinstance(plant, Model | Data) else lifted(costs(ts[0]))[0], varying
 
 
 def _read_terminal(
     terminal: PerPlayer, target: PerPlayer | None, system: System, plant: OutputPlant | None
 ) -> Terminal:
     """The weights are read as Q is, and None is zero."""
-    size = system.states if plant is None else len(plant.C)
+    size = system.states if plant is None else len(plant.C)  # type: ignore[attr-defined]
     reason = f"the plant has {size} {'states' if plant is None else 'outputs'}"
     weights = []
     for i, entry in enumerate(per_player("terminal", terminal, system.players)):

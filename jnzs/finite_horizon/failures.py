@@ -14,7 +14,7 @@ from jnzs.game.validate import is_symmetric
 from jnzs.numerics.batching import Tree
 from jnzs.problem.arrays import is_traced, label, named
 from jnzs.problem.status import Messages, Result, SolveError, Status, raise_on_status, reworded
-from jnzs.problem.varying import Varying
+from jnzs.problem.varying import Varying, at_time
 
 OF_THE_INPUT = Status.NOT_FINITE, Status.NOT_SYMMETRIC, Status.NOT_POSITIVE_DEFINITE, Status.NOT_EXCITING
 
@@ -72,11 +72,9 @@ def describe_failure(arguments: Arguments, result: Result, failed_at: Float[Arra
     t = float(failed_at)
     text = result.message
     if status in OF_THE_INPUT and not arguments.shape:
-        parts = (
-            part(t if np.isfinite(t) else arguments.ts[0]) if isinstance(part, Varying) else part
-            for part in (arguments.system, arguments.costs)
-        )
-        text = _terminal_fault(arguments, status) or explain(status, *parts)
+        when = t if np.isfinite(t) else arguments.ts[0]
+        system = arguments.system(when) if isinstance(arguments.system, Varying) else arguments.system
+        text = _terminal_fault(arguments, status) or explain(status, system, at_time(arguments.costs, when))
     if not np.isfinite(t):
         return text
     return f"{text} It {'escapes' if status == Status.FINITE_ESCAPE else 'fails'} at t = {t:.6g}."

@@ -82,7 +82,8 @@ class Horizon(eqx.Module):
         return self.parts.game if isinstance(self.parts, Instant) else _symmetric(self._stacked(t))
 
     def _stacked(self, t: Scalar) -> Game:
-        model, costs = (at_time(part, t) for part in self.parts)
+        assert not isinstance(self.parts, Instant)
+        model, costs = at_time(self.parts[0], t), at_time(self.parts[1], t)
         game = (stack_affine_game if self.affine else stack_game)(model, costs, self.leader)
         return jax.tree.map(lambda matrix: matrix.astype(self.terminal.dtype), game)
 

@@ -59,7 +59,7 @@ class FiniteSolution(eqx.Module):
     escape_time: Float[Array, "*batch"] = core_rank(0)
     model: Model | Varying[Model] = core_rank(2)
     costs: Costs | Varying[Costs] = core_rank(2)
-    _samples: int | None = eqx.field(static=True)  # The length of a discrete horizon, in steps.
+    _samples: int | None = eqx.field(static=True, default=None)  # The length of a discrete horizon, in steps.
     offset: tuple[Float[Array, "*batch time m_i"], ...] | None = core_rank(2, default=None)
     value_linear: tuple[Float[Array, "*batch time n"], ...] | None = core_rank(2, default=None)
     value_constant: Float[Array, "*batch time players"] | None = core_rank(2, default=None)

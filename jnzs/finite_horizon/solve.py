@@ -95,6 +95,7 @@ def solve_horizon(
 @full_precision
 def _solve(arguments: Arguments, options: Options) -> Solved:
     costs, shape = arguments.costs, arguments.shape
+    model: Model | Varying[Model]
     if isinstance(arguments.system, Varying):
         model, code = arguments.system, jnp.int32(Status.SUCCESS)
     else:

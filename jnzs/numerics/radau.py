@@ -29,7 +29,7 @@ Flat: TypeAlias = Float[Array, " size"]
 Stages: TypeAlias = Float[Array, "stages size"]
 
 _STAGES = 5
-NODES = (np.polynomial.Legendre([0] * (_STAGES - 1) + [-1, 1]).roots() + 1) / 2  # c
+NODES = (np.polynomial.Legendre([0] * (_STAGES - 1) + [-1, 1]).roots().astype(float) + 1) / 2  # c
 _POWERS = np.vander(NODES, _STAGES + 1, increasing=True)
 _WEIGHTS = _POWERS[:, 1:] / np.arange(1, _STAGES + 1) @ np.linalg.inv(_POWERS[:, :-1])  # a
 QUADRATURE = _WEIGHTS[-1]  # b
@@ -136,7 +136,7 @@ class _Blended(NamedTuple):
 
 
 class _Iteration(NamedTuple):
-    count: Count
+    step: Count
     x: Stages
     mixing: Mixing
     size: Scalar  # Of the last correction, in tolerances.
@@ -150,14 +150,14 @@ def _iterate(
     """The fixed point of x ← x + correction(x), and the size of the last correction."""
 
     def unfinished(state: _Iteration) -> Flag:
-        return (state.size > _AIM) & (state.count < _MAX_ITERATIONS) & (state.since_least < _PATIENCE)
+        return (state.size > _AIM) & (state.step < _MAX_ITERATIONS) & (state.since_least < _PATIENCE)
 
-    def step(state: _Iteration) -> _Iteration:
+    def correct(state: _Iteration) -> _Iteration:
         change = correction(state.x)
-        mixing, mixed = mix(state.mixing, Sample(output=state.x + change, error=change), state.count, state.count > 0)
+        mixing, mixed = mix(state.mixing, Sample(output=state.x + change, error=change), state.step, state.step > 0)
         found = size(change, state.x + change).astype(guess.dtype)
         return _Iteration(
-            count=state.count + 1,
+            step=state.step + 1,
             # Mixing is safe only while a later correction can judge it.
             x=jnp.where(found > _ENOUGH, mixed.output, state.x + change),
             mixing=mixing,
@@ -168,10 +168,8 @@ def _iterate(
 
     unknown = jnp.full((), jnp.inf, guess.dtype)
     mixing = start_mixing(_WINDOW, Sample(output=guess, error=guess))
-    start = _Iteration(
-        count=jnp.int32(0), x=guess, mixing=mixing, size=unknown, least=unknown, since_least=jnp.int32(0)
-    )
-    end = jax.lax.while_loop(unfinished, step, start)
+    start = _Iteration(step=jnp.int32(0), x=guess, mixing=mixing, size=unknown, least=unknown, since_least=jnp.int32(0))
+    end = jax.lax.while_loop(unfinished, correct, start)
     return end.x, end.size
 
 

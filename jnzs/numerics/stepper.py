@@ -91,7 +91,7 @@ class Solver(diffrax.AbstractSolver):
         longest = jnp.where(method.implicit & ~following.implicit, method.explicit_step, jnp.inf)
         verdict = _Verdict(error=taken.error / self.tol, longest_next=longest)
         memory = _Memory(rate=taken.rate, known=~method.implicit, method=following)
-        return taken.y, verdict, {"y0": y0, "y1": taken.y}, memory, diffrax.RESULTS.successful
+        return taken.y, verdict, {"y0": y0, "y1": taken.y}, memory, diffrax.RESULTS.successful  # type: ignore[return-value]
 
 
 @eqx.filter_jit  # Diffrax traces a step several times, and this makes it once.
@@ -168,7 +168,8 @@ def _tsit5_step(
         return (jax.lax.dynamic_update_index_in_dim(rates, rate(t + node * h, point), k, 0), point), None
 
     rows = np.arange(1, _TSIT5.num_stages), _TSIT5.c.astype(y.dtype), _EXPLICIT_WEIGHTS.astype(y.dtype)
-    (rates, end), _ = jax.lax.scan(stage, (jnp.pad(first[None], ((0, _TSIT5.num_stages - 1), (0, 0))), y), rows)
+    start = jnp.pad(first[None], ((0, _TSIT5.num_stages - 1), (0, 0))), y
+    (rates, end), _ = jax.lax.scan(stage, start, jax.tree.map(jnp.asarray, rows))
     return end, h * (_TSIT5.b_error.astype(y.dtype) @ rates), rates[-1]
 
 

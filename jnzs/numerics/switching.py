@@ -22,7 +22,7 @@ class Method(NamedTuple):
     """Which kind of step comes next. No eigenvalue is needed: the lengths of the accepted steps decide."""
 
     implicit: Flag
-    count: Count  # Explicit steps since the last implicit one.
+    explicit_steps: Count  # Since the last implicit one.
     wait: Count  # When to try implicit steps, in their cost. It doubles with each try that does not pay.
     explicit_step: Scalar  # The length of the last explicit step.
     credit: Scalar  # What implicit steps have lately saved, in their cost.
@@ -31,7 +31,7 @@ class Method(NamedTuple):
     def start(dtype: DTypeLike) -> "Method":
         return Method(
             implicit=jnp.bool_(False),
-            count=jnp.int32(0),
+            explicit_steps=jnp.int32(0),
             wait=jnp.int32(_FIRST_WAIT),
             explicit_step=jnp.ones((), dtype),
             credit=jnp.full((), _CREDIT, dtype),
@@ -39,10 +39,10 @@ class Method(NamedTuple):
 
     def after_explicit(self, length: Scalar, cut_short: Flag, cost: int) -> "Method":
         """A step that was cut short at a node says nothing about stiffness, and does not count."""
-        count = self.count + ~cut_short
+        count = self.explicit_steps + ~cut_short
         return self._replace(
             implicit=count >= self.wait * cost,
-            count=count,
+            explicit_steps=count,
             explicit_step=jnp.where(cut_short, self.explicit_step, length),
             credit=jnp.full_like(self.credit, _CREDIT),
         )
@@ -52,7 +52,7 @@ class Method(NamedTuple):
         wait = jnp.where(credit < 0, jnp.minimum(2 * self.wait, _LONGEST_WAIT), self.wait)
         return self._replace(
             implicit=credit >= 0,
-            count=jnp.zeros_like(self.count),
+            explicit_steps=jnp.zeros_like(self.explicit_steps),
             wait=jnp.where(credit >= _CREDIT, _FIRST_WAIT // 2, wait),
             credit=jnp.minimum(credit, _CREDIT),
         )

@@ -75,8 +75,10 @@ def solve_certified(problem: tuple[Model, Costs, Result]) -> tuple[Flag, tuple[A
     answer = Answer(K=units.of_gains * K, P=units.of_values * P, values=units.of_values * values, p=None, affine=None)
 
     scaled, P = jax.lax.stop_gradient((scaled, P))
-    residual, tol, fault = relative_residual(scaled, P), default_tolerance(P.dtype), validate(game)
-    checks = [
+    residual = relative_residual(scaled, P)
+    tol = default_tolerance(P.dtype)
+    fault = validate(game)
+    checks: list[tuple[Flag, Code | Status]] = [
         (fit.code != Status.SUCCESS, fit.code),
         (fault != Status.SUCCESS, fault),
         (~are_convex_alone(scaled), Status.NOT_CONVEX),
@@ -87,7 +89,8 @@ def solve_certified(problem: tuple[Model, Costs, Result]) -> tuple[Flag, tuple[A
         terms = affine_game(model, costs)
         offsets = solve_offsets(game, stack_affine_game(model, costs), answer.P)
         answer = answer._replace(p=offsets.p, affine=affine_part(terms, answer.K, answer.values, offsets.k))
-        fault, error = validate_terms(terms), jax.lax.stop_gradient(offsets.residual)
+        fault = validate_terms(terms)
+        error = jax.lax.stop_gradient(offsets.residual)
         checks += [
             (fault != Status.SUCCESS, fault),
             (~offsets.regular, Status.SINGULAR_OFFSETS),

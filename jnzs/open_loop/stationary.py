@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jnzs.game.affine import LinearValues, Offsets, is_stable
 from jnzs.game.costates import costate_motion, costate_weight
@@ -43,7 +43,7 @@ def solve_costates(game: Game) -> Costates:
 
     terminal = jnp.broadcast_to(_TERMINAL_WEIGHT * identity_like(game.A), game.Q.shape)
     P, settled = jax.lax.fori_loop(0, PASSES, correct, Costates(P=terminal, settled=jnp.bool_(False)))
-    defect = full_precision(lambda P: sum(_terms(game, gains(game, P), P)))
+    defect = full_precision(lambda P: _terms(game, gains(game, P), P).sum(0))
     P = jax.lax.custom_root(defect, P, lambda _, P: P, functools.partial(_solve_linearised, fixed, P))
     return Costates(P=P, settled=settled)
 
@@ -57,20 +57,21 @@ def relative_residual(game: Game, P: Values) -> Scalar:
     """The worst player's residual, relative to the terms of its equation."""
     terms = _terms(game, gains(game, P), P)
     # A player without costs has P_i = 0 but for rounding, and is judged beside the values of order one.
-    size = sum(map(norm, terms)) + epsilon(P.dtype) * (norm(game.A) + norm(game.B) ** 2)
-    return jnp.max(jnp.where(size < jnp.inf, norm(sum(terms)) / jnp.where(size > 0, size, 1), jnp.inf))
+    size = norm(terms).sum(0) + epsilon(P.dtype) * (norm(game.A) + norm(game.B) ** 2)
+    return jnp.max(jnp.where(size < jnp.inf, norm(terms.sum(0)) / jnp.where(size > 0, size, 1), jnp.inf))
 
 
 def is_unique(game: Game, P: Values) -> Flag:
     """Whether the n modes of the equilibrium are the only stable ones. The others are those of −D, or of D⁻¹."""
-    D, margin = _about(game, P).D, epsilon(P.dtype) ** _BOUNDARY_EXPONENT
+    D = _about(game, P).D
+    margin = epsilon(P.dtype) ** _BOUNDARY_EXPONENT
     return is_stable(D * (1 - margin) if game.discrete else D - margin * norm(D) * identity_like(D), game.discrete)
 
 
 def are_convex_alone(game: Game) -> Flag:
     """Whether each player's own Riccati equation, with the others absent, has a stabilising solution and a minimum."""
 
-    def is_convex_alone(form: Float[Array, "n+m n+m"], owns: Float[Array, " m"]) -> Flag:
+    def is_convex_alone(form: Float[Array, "n+m n+m"], owns: Bool[Array, " m"]) -> Flag:
         # The others' inputs move nothing, and get a price of one.
         kept = jnp.concatenate([jnp.ones(game.states, bool), owns])
         form = jnp.where(kept & kept[:, None], form, identity_like(form))
@@ -79,7 +80,7 @@ def are_convex_alone(game: Game) -> Flag:
         solved = settled & (relative_residual(alone, Z) <= default_tolerance(Z.dtype) ** 0.5)
         return solved & is_convex(alone, Z) & is_stable(closed_loop(alone, gains(alone, Z)), game.discrete)
 
-    return jax.vmap(is_convex_alone)(game.form, game.owns[..., 0]).all()
+    return jax.vmap(is_convex_alone)(game.form, jnp.asarray(game.owns[..., 0])).all()
 
 
 class CostateOffsets(NamedTuple):
@@ -98,31 +99,33 @@ def solve_offsets(game: Game, whole: Game, P: Values) -> CostateOffsets:
     def on_whole(p: LinearValues) -> Values:
         return jnp.pad(jnp.concatenate([P, p[..., None]], -1), ((0, 0), (0, 1), (0, 0)))
 
-    def terms(p: LinearValues) -> list[LinearValues]:
-        return [term[:, :n, n] for term in _terms(whole, gains(whole, on_whole(p)), on_whole(p))]
+    def defect(p: LinearValues) -> LinearValues:
+        return _terms(whole, gains(whole, on_whole(p)), on_whole(p)).sum(0)[:, :n, n]
 
-    D, constant = _about(game, P).D, whole.A[n, n]  # The constant state decays with the discount.
+    D = _about(game, P).D
+    constant = whole.A[n, n]  # The constant state decays with the discount.
     slope = constant * D - identity_like(D) if game.discrete else D + constant * identity_like(D)
     slope_inverse, regular = checked_inverse(slope)
 
     def correct(p: LinearValues, _: None) -> tuple[LinearValues, None]:
-        return p - (slope_inverse @ sum(terms(p)).ravel()).reshape(p.shape), None
+        return p - (slope_inverse @ defect(p).ravel()).reshape(p.shape), None
 
     p = jax.lax.scan(correct, jnp.zeros_like(P[..., 0]), length=PASSES)[0]
-    K, costates = gains(whole, on_whole(p)), on_whole(p)
-    magnitudes = _terms(jax.tree.map(jnp.abs, whole), -jnp.abs(K), jnp.abs(costates))
-    size = sum(jnp.abs(term[:, :n, n]) for term in magnitudes).max(-1)
-    residual = jnp.max(jnp.abs(sum(terms(p))).max(-1) / jnp.where(size > 0, size, 1))
+    K = gains(whole, on_whole(p))
+    magnitudes = _terms(jax.tree.map(jnp.abs, whole), -jnp.abs(K), jnp.abs(on_whole(p)))
+    size = jnp.abs(magnitudes).sum(0)[:, :n, n].max(-1)
+    residual = jnp.max(jnp.abs(defect(p)).max(-1) / jnp.where(size > 0, size, 1))
     return CostateOffsets(k=K[:, n], p=p, regular=regular, residual=residual)
 
 
-def _terms(game: Game, K: Gains, P: Values) -> tuple[Values, Values, Values]:
-    return *costate_motion(game, K, P), costate_weight(game, K)
+def _terms(game: Game, K: Gains, P: Values) -> Float[Array, "3 players n n"]:
+    """The terms of the equation, whose sum is its residual."""
+    return jnp.stack([*costate_motion(game, K, P), costate_weight(game, K)])
 
 
 def _about(game: Game, P: Values) -> Blocks:
     """The Riccati equation for what P lacks of a solution, with the players' matrices one below the other."""
-    n, players = game.states, game.players
+    players, n, _ = P.shape
     G, H = nash_conditions(game, P)
     G_inverse = checked_inverse(G)[0]
     K = G_inverse @ H
@@ -130,7 +133,7 @@ def _about(game: Game, P: Values) -> Blocks:
     inputs = G_inverse @ own_B
     effect = game.N + (game.A.T @ P if game.discrete else P) @ game.B  # Of the inputs on the costates.
     D = jnp.kron(np.eye(players, dtype=P.dtype), game.A.T) - effect.reshape(players * n, -1) @ inputs
-    return Blocks(E=closed_loop(game, K), S=game.B @ inputs, Q=sum(_terms(game, K, P)).reshape(-1, n), D=D)
+    return Blocks(E=closed_loop(game, K), S=game.B @ inputs, Q=_terms(game, K, P).sum(0).reshape(-1, n), D=D)
 
 
 @full_precision

@@ -28,9 +28,9 @@ _NEEDS_A_VALUE = (
 # What XLA compiles itself, as opposed to what it hands to a library or to the host.
 _ELEMENTARY = """
     abs add and atan atan2 broadcast_in_dim ceil clamp concatenate cond convert_element_type copy cos cosh div
-    device_put dot_general dynamic_slice eq exp expm1 floor gather ge gt integer_pow iota is_finite jit le le_to log log1p
-    logistic lt lt_to max min mul ne neg not or pad pow reduce_max reduce_min reduce_sum rem reshape round rsqrt scan
-    select_n sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack
+    device_put dot_general dynamic_slice eq exp expm1 floor gather ge gt integer_pow iota is_finite jit le le_to log
+    log1p logistic lt lt_to max min mul ne neg not or pad pow reduce_max reduce_min reduce_sum rem reshape round rsqrt
+    scan select_n sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack
 """
 
 
@@ -38,20 +38,19 @@ class _Program(Generic[Part]):
     """A traced function of t, without the arrays that it closes over. Equal programs share a compilation."""
 
     def __init__(self, traced: core.ClosedJaxpr, sample: Part) -> None:
-        self.jaxpr = traced.jaxpr
+        self.jaxpr: core.Jaxpr = traced.jaxpr
         self.sample: Part = sample
-        digest = hashlib.sha256(str(self.jaxpr).encode())
-        programs = list(_nested(traced))
+        programs: list[core.ClosedJaxpr] = list(_nested(traced))
+        equations = [equation for program in programs for equation in program.eqns]
+        self.is_elementary = {equation.primitive.name for equation in equations} <= set(_ELEMENTARY.split())
+
         # The text may round the numbers within a program, or leave them out.
-        for array in [
-            *(c for inner in programs[1:] for c in inner.consts),
-            *(c for p in programs for c in _literals(p)),
-        ]:
-            digest.update(_as_bytes(array))
-        self.is_elementary = {e.primitive.name for p in programs for e in p.eqns} <= set(_ELEMENTARY.split())
+        numbers = [number for program in programs for number in _literals(program)]
+        numbers += [number for program in programs[1:] for number in program.consts]
+        digest = hashlib.sha256(b"".join([str(self.jaxpr).encode(), *map(_as_bytes, numbers)])).digest()
         # JAX may keep a whole function behind one primitive, which only the primitive's own equality can tell apart.
-        opaque = [tuple(e.params.values()) for p in programs for e in p.eqns if e.primitive.name == "call_hi_primitive"]
-        self._key = digest.digest(), jax.tree.structure(sample), tuple(opaque)
+        opaque = tuple(tuple(e.params.values()) for e in equations if e.primitive.name == "call_hi_primitive")
+        self._key = digest, jax.tree.structure(sample), opaque
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -72,7 +71,7 @@ class Varying(eqx.Module, Generic[Part]):
 
     constants: tuple[Shaped[Array, " size"], ...] = core_rank(1)  # Flattened. The games of a batch share them.
     member: Int[Array, "*batch"] = core_rank(0)  # Where the function returns a batch, the games meant, counted flat.
-    program: _Program[Part] = eqx.field(static=True)
+    program: _Program[Part] = eqx.field(static=True, kw_only=True)
 
     @staticmethod
     def of(name: str, function: Callable[[Array], Part], t: ArrayLike) -> "Varying[Part]":
@@ -126,7 +125,7 @@ class Varying(eqx.Module, Generic[Part]):
             own = leaf.shape[leaf.ndim - rank :]
             return leaf if leaf.ndim == rank else jnp.broadcast_to(leaf, shape + own).reshape(-1, *own)[self.member]
 
-        return map_leaves(members, jax.tree.structure(self.sample).unflatten(map(jnp.asarray, leaves)))
+        return map_leaves(members, jax.tree.unflatten(jax.tree.structure(self.sample), map(jnp.asarray, leaves)))
 
 
 def at_time(part: Part | Varying[Part], t: ArrayLike) -> Part:
