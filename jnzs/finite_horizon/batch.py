@@ -56,6 +56,8 @@ def _sweep_each(options: Options, games: Games, grid: Grid) -> Sweep:
     """Discrete games all take as many steps, and share vector lanes. Continuous ones do not wait for each other."""
     functions = [part for part in (games.model, games.costs) if isinstance(part, Varying)]
     elementary = all(function.is_elementary for function in functions)
+    # XLA would move a constant argument into the kernel, and jaxlib 0.10 aborts on the parameter that is left unread.
+    games, grid = jax.lax.optimization_barrier((games, grid))
     method = _method(options._replace(shape=()))
     if elementary and sample_of(games.model).dt is not None:
         return run(method, options.shape, (games, grid))
