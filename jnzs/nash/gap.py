@@ -136,6 +136,7 @@ def _gaps(
     saving = map_batch(_savings, replies.code.shape[:-1], model, costs, laws, *replies, ranks=(2, 2, 2, 3, 3, 1, 1))
     code = first_failure((fitted != Status.SUCCESS, fitted), (True, saving.code))
     total = cost_from(jnp.unstack(saving.P, axis=-3), x0, jnp.unstack(saving.p, axis=-2), saving.v)
+    total = jnp.maximum(total, 0)  # The linear and constant parts can leave rounding of either sign.
     gaps = saving.rate if rate else over_all_time(total, saving.rate, costs.discount)
     return jnp.where((code == Status.SUCCESS)[..., None], jnp.where(saving.infinite, jnp.inf, gaps), jnp.nan), code
 
