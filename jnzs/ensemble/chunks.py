@@ -40,11 +40,12 @@ def draw_chunk(draw: Draw, key: PRNGKeyArray, start: int, share: int, devices: D
 
 def solve_chunk(drawn: Drawn, solver: Auto, solutions: bool, devices: Devices) -> Columns:
     # Games that lie on a mesh would be solved there, by one program that holds every rescue.
-    games, teams = jax.device_get(drawn) if len(devices) > 1 else drawn
+    whole: Drawn = jax.device_get(drawn) if len(devices) > 1 else drawn
+    games, teams = whole
     # Unless the user has set a number of CPU devices, the solver takes all the cores.
     chosen = devices if len(devices) > 1 or jax.config.values["jax_num_cpu_devices"] > 0 else None
-    nash = solve_batch(*games, solver, devices=chosen)
-    team = solve_batch(*teams, Auto(solver.tol), devices=chosen)
+    nash = solve_batch(*games, solver=solver, devices=chosen)
+    team = solve_batch(*teams, solver=Auto(solver.tol), devices=chosen)
     columns = jax.device_get(_measuring(devices)(*drawn[0], nash, team))
     return columns | ({"K": np.concatenate(nash.K, 1), "P": np.stack(nash.P, 1)} if solutions else {})
 
