@@ -18,7 +18,7 @@ from benchmarks.harness import Row, timed
 _HORIZON = 10.0
 _TS = np.linspace(0, _HORIZON, 11)
 _RIDGE = 1e-10  # On E[x̂x̂'], in the baseline.
-_BASELINE_RATES = 100_000  # The evaluations after which LSODA is stopped.
+_BASELINE_RATES = 40_000  # The evaluations after which LSODA is stopped.
 _MAX_STEPS = 20_000  # Between two times, on a real plant.
 _TIME_CONSTANTS = 3  # The horizon for a real plant, in those of its loop's slowest mode; but at most _HORIZON.
 

@@ -204,8 +204,7 @@ def _design(
         noise=noise,
         _last=jax.tree.map(lambda leaf: leaf[-1], moments),
     )
-    last = observers._last
-    state = jnp.where(is_moment(scheme, last), later.state, jnp.maximum(later.state, march.BROKE_DOWN))
+    state = jnp.where(is_moment(scheme, observers._last), later.state, jnp.maximum(later.state, march.BROKE_DOWN))
     return observers, [*faults, integration_fault("M", state, (found, later.cost))]
 
 

@@ -109,7 +109,7 @@ class _WithCost(eqx.Module):
         return self.moments.distance(y.M)
 
     def implicit_step(self, t: Scalar, h: Scalar, y: _Paying, tol: Scalar) -> tuple[_Paying, Scalar]:
-        """The cost is Radau's quadrature over the stages of M, which is exact to rounding while ρh < 1."""
+        """The cost is Radau's quadrature over the stages of M, which is within the tolerance while ρh < 1."""
         M, error = self.moments.stages(t, h, y.M, tol)
         rates = jax.vmap(self.cost_rate)(M, t + h * radau.NODES.astype(h.dtype))
         cost = y.cost + h * radau.QUADRATURE.astype(h.dtype) @ rates

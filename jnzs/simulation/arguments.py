@@ -1,9 +1,9 @@
 """Check the arguments of `simulate` that `design_observers` does not share."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import TypeAlias
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
@@ -38,7 +38,7 @@ def as_system(model: Runnable, start: Scalar, with_drift: bool) -> System | Vary
 
 def without_report(plant: IdentifiedPlant) -> IdentifiedPlant:
     """The report's text is static, so it would make each plant compile anew."""
-    return eqx.tree_at(lambda plant: plant.report, plant, None)
+    return dataclasses.replace(plant, report=None)  # type: ignore[arg-type]
 
 
 def check_design(system: System, observers: Observers | SteadyObservers) -> None:

@@ -106,12 +106,12 @@ def simulate(
         raise ValueError("simulate was given jumps, but model is not a function of t. Leave jumps out.")
 
     times, _, samples = (as_times(ts), None, None) if sample.dt is None else as_samples(ts, sample.dt)
-    plant, fitted = (
-        (system, jnp.zeros((), jnp.int32)) if isinstance(system, Varying) else as_model(system, in_users_units)
-    )
+    plant, fitted = (system, np.int32(0)) if isinstance(system, Varying) else as_model(system, in_users_units)
+    if stiff is None:
+        stiff = sample.dt is None and _may_be_stiff(plant, play, times, observers)
     run = Run(
         model=plant,
-        fitted=fitted,
+        fitted=jnp.asarray(fitted),
         identified=without_report(model) if isinstance(model, IdentifiedPlant) else None,
         solution=play,
         ts=without_derivative(times),
@@ -121,8 +121,7 @@ def simulate(
         samples=samples,
         open_loop=play is not solution,
         stepping=as_stepping(max_steps, adjoint),
-        may_be_stiff=sample.dt is None
-        and (_may_be_stiff(plant, play, times, observers) if stiff is None else bool(stiff)),
+        may_be_stiff=bool(stiff),
     )
     return raise_first(*run_loop(run, None if x0 is None else as_one_state("x0", x0, sample.states), key))
 
@@ -137,10 +136,9 @@ def _may_be_stiff(
     if isinstance(model, Varying):
         return True
     if isinstance(solution, FiniteSolution):
-        solved = solution.model
-        return isinstance(solved, Varying) or any(
-            may_be_stiff(each, solution.K, solution.t) for each in (model, solved)
-        )
-    return isinstance(observers, Observers) and any(
-        may_be_stiff(each, solution.K, ts, observers.noise) for each in (model, observers.model)
-    )
+        if isinstance(solution.model, Varying):
+            return True
+        return any(may_be_stiff(plant, solution.K, solution.t) for plant in (model, solution.model))
+    if not isinstance(observers, Observers):
+        return False
+    return any(may_be_stiff(plant, solution.K, ts, observers.noise) for plant in (model, observers.model))
