@@ -20,9 +20,7 @@ _TOO_STIFF = (
     "for this horizon. Raise max_steps, shorten the horizon, or allow the sensors more noise."
 )
 _UNBOUNDED = reworded(
-    {
-        Status.FINITE_ESCAPE: "A player's best response has no least cost: its Riccati solution escapes in the horizon."
-    }
+    {Status.FINITE_ESCAPE: "A player's best response has no least cost: its Riccati solution escapes in the horizon."}
 )
 
 

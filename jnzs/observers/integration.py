@@ -9,9 +9,10 @@ from jaxtyping import Array, Float
 
 from jnzs.numerics import march, radau
 from jnzs.numerics.lyapunov import first_shift, stein_form, sum_series
-from jnzs.numerics.matrices import MATRIX_AXES, Count, Scalar
+from jnzs.numerics.matrices import MATRIX_AXES, Count, Scalar, sym
 from jnzs.numerics.precision import epsilon
 from jnzs.numerics.sylvester import Linear
+from jnzs.numerics.symmetric import symmetric_stages
 from jnzs.observers.jacobian import has_small_jacobian, stages_with_jacobian
 from jnzs.observers.scheme import Blocks, Scheme
 from jnzs.observers.second_moment import Moments, joint_drift, moments_rate, observer_gains
@@ -77,7 +78,7 @@ class MomentEquation(eqx.Module):
     def stages(self, t: Scalar, h: Scalar, M: Moments, tol: Scalar) -> tuple[Moments, Scalar]:
         """M at the nodes of one implicit step, and the step's error."""
         if not has_small_jacobian(M):
-            return radau.stages(self, t, h, M, tol)
+            return symmetric_stages(self, _symmetric, t, h, M, tol)
         variances = self.scheme.variances
         sizes = Moments(nominal=self.nominal_sizes(M), state=variances(M.state), errors=variances(M.errors))
         return stages_with_jacobian(self, t, h, M, jax.lax.stop_gradient(sizes), tol)
@@ -162,6 +163,10 @@ def integrate_moments(
         cost_rate=equation.cost_rate(last),
         state=progress.state,
     )
+
+
+def _symmetric(M: Moments) -> Moments:
+    return M._replace(state=sym(M.state), errors=sym(M.errors))
 
 
 def _discounted_length(length: Scalar, discount: Scalar) -> Scalar:
