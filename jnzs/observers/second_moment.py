@@ -120,7 +120,7 @@ def moments_rate(scheme: Scheme, M: Moments, gains: ObserverGains) -> Moments:
     # Block 0, 0 of Ā M, in its two terms.
     decay = scheme.Ac @ M.state
     growth = inputs @ M.own.reshape(-1, n)
-    turnover = jax.lax.stop_gradient(sum(jnp.abs(diagonal(term)) for term in (decay, growth, W)))
+    turnover = jax.lax.stop_gradient(jnp.abs(diagonal(decay)) + jnp.abs(diagonal(growth)) + jnp.abs(diagonal(W)))
 
     # Its blocks i, j. With precise sensors C M is tiny and L C is huge, so C M is formed first.
     AM = scheme.Ac @ M.rows + inputs @ M.errors - gains.L @ (scheme.C @ M.rows) - gains.BKG @ M.estimates_by_errors

@@ -26,11 +26,11 @@ def other_plant(plant: Plant, play: Solution | FiniteSolution, ts: Times) -> Mis
     tol = _TOLERANCES * default_tolerance(ts.dtype)
     if isinstance(play, FiniteSolution):
         same = jax.vmap(lambda t: _agree(plant, play, t, tol))(ts).all()
+    elif isinstance(plant.model, Varying):
+        same = jnp.zeros((), bool)
     else:
-        same = not isinstance(plant.model, Varying) and _has_values(
-            stack_affine_game(plant.model, play.costs), play, tol
-        )
-    return Mistake(jnp.logical_not(same), _OTHER_PLANT)
+        same = _has_values(stack_affine_game(plant.model, play.costs), play, tol)
+    return Mistake(~same, _OTHER_PLANT)
 
 
 def _agree(plant: Plant, play: FiniteSolution, t: Scalar, tol: float) -> Flag:

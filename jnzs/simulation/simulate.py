@@ -84,7 +84,7 @@ def simulate(
         raise TypeError(f"simulate needs the solution that a jnzs solver returned, not {type(play).__name__}.")
     in_users_units = play.offset is not None or sample_of(play.costs).affine
     system = as_system(model, jnp.zeros((), play.K[0].dtype), with_drift=in_users_units)
-    sample = sample_of(system)
+    sample = system.sample if isinstance(system, Varying) else system
     check_solution("simulate", sample, play)
 
     if observers is not None:
