@@ -1,4 +1,4 @@
-"""Robust control, free inputs, close modes, indefinite weights, leaders, and what a status or an error estimate says."""
+"""Robust control, free inputs, close modes, indefinite weights, leaders, true statuses and error estimates."""
 
 import jax
 import mpmath

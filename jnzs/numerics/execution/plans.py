@@ -10,6 +10,7 @@ from typing import Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.lax import while_loop
 
@@ -22,8 +23,7 @@ from jnzs.numerics.matrices import Count
 
 Batch: TypeAlias = list[Value]
 
-# A CPU's compiler vectorises only loops at least this long. One problem's own rows are long enough unless they are tiny.
-LANES = 64
+LANES = 64  # The tiny problems that a CPU takes at once. Its compiler does not vectorise shorter loops.
 ATTEMPT_WIDTH = 32  # The problems that an accelerator retries at once: one warp.
 
 
@@ -57,28 +57,27 @@ def run_plan(plan: Plan, program: Program, problems: Batch) -> Batch:
 
 class _Cpu:
     _BLOCK_ENTRIES = 2**18  # Per block, of the largest array. A block then takes some tens of milliseconds.
-
-    _SHORTEST_BLOCK = 16
-    _PLAIN_BLOCK = 512
-    _LONG_BATCH = 2048
-    _TINY_ENTRIES = 128  # The largest array of a problem that runs faster in lanes: four states and two players.
+    _BLOCK_LENGTHS = 16, 512  # The least and the most.
+    # A problem's own rows fill the vector registers, unless it is as tiny as a game of four states and two players.
+    _TINY_ENTRIES = 128
+    _LONG_BATCH = 2048  # Lanes take twice as long to compile, so a shorter batch goes without.
 
     def block_length(self, program: Program, count: int) -> int:
-        longest = max(self._BLOCK_ENTRIES // footprint(program.first).entries, self._SHORTEST_BLOCK)
-        # Lanes take twice as long to compile, so a batch that would not fill one block goes without.
-        return self._LONG_BATCH if self.gains_from_lanes(program, count) else min(longest, self._PLAIN_BLOCK)
+        if self._gains_from_lanes(program, count):
+            return self._LONG_BATCH
+        return int(np.clip(self._BLOCK_ENTRIES // footprint(program.first).entries, *self._BLOCK_LENGTHS))
 
-    def gains_from_lanes(self, program: Program, count: int) -> bool:
+    def _gains_from_lanes(self, program: Program, count: int) -> bool:
         return footprint(program.first).entries <= self._TINY_ENTRIES and count >= self._LONG_BATCH
 
     def first_pass(self, program: Program, problems: Batch, count: int | Count) -> Batch:
         length = batch_length(problems)
-        if self.gains_from_lanes(program, length):
-            group = _on_cpu(
-                program.first, call_as_kernels, functools.partial(_side_by_side, program.first, Lanes(LANES))
-            )
-            return _in_groups(group, LANES, problems, _zeros(program, length), count)
+        if self._gains_from_lanes(program, length):
+            group = functools.partial(_side_by_side, program.first, Lanes(LANES))
+            fused = _on_cpu(program.first, call_as_kernels, group)
+            return _in_groups(fused, LANES, problems, _zeros(program, length), count)
 
+        # The loop over the problems is part of the kernel, since launching one takes as long as several steps.
         def sweep(problems: Batch, count: int | Count) -> Batch:
             one = functools.partial(_side_by_side, program.first, Lanes(width=1))
             return _in_groups(one, 1, problems, _zeros(program, length), count)

@@ -78,7 +78,18 @@ def _guarded(call: _Call, leaves: Sequence[Any], compute: Callable[[], Batch]) -
 
 
 def _run_now(*leaves: jax.Array, call: _Call) -> Batch:
-    return _guarded(call, leaves, lambda: run_in_chunks(call.program, call.shape, list(leaves), call.devices))
+    def in_chunks() -> Batch:
+        # The batch may be wider than its leaves, and then repeats the same problems.
+        batches = {x.shape[: x.ndim - core.ndim] for x, core in zip(leaves, call.program.arguments, strict=True)}
+        shape = np.broadcast_shapes(*batches)
+        results = run_in_chunks(call.program, shape, list(leaves), call.devices)
+        return (
+            results
+            if shape == call.shape
+            else [jnp.broadcast_to(x, call.shape + x.shape[len(shape) :]) for x in results]
+        )
+
+    return _guarded(call, leaves, in_chunks)
 
 
 def _lower(plan: Plan, context: mlir.LoweringRuleContext, *operands: Any, call: _Call) -> Any:

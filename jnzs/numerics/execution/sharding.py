@@ -30,7 +30,7 @@ def mesh_in_use(tree: PyTree) -> AbstractMesh | None:
 
 
 def over_mesh(function: Callable[[Shape, PyTree], PyTree], shape: Shape, problem: PyTree, mesh: AbstractMesh) -> PyTree:
-    """`function(shape, problem)`, with each device of the mesh taking the problems that it holds. Call it under `jit`."""
+    """`function(shape, problem)` under `jit`, with each device of the mesh taking the problems that it holds."""
     leaves, structure = jax.tree.flatten(problem)
     ranks = core_ranks(problem)
     split: list[tuple[str, ...]] = [() for _ in shape]
