@@ -72,7 +72,7 @@ def run(quick: bool) -> list[Row]:
             problems, state
         )
         jax.effects_barrier()
-    outcome, later = program.structure.unflatten(state).outcome, counts - first
+    outcome, later = program.unflatten(state).outcome, counts - first
     lane_steps = count * first["steps"] + plans.ATTEMPT_WIDTH * later["steps"]
     case, solved = f"{count} games, 4 states", f"{int(np.sum(outcome.code == 0))} solved"
     return [

@@ -1,13 +1,14 @@
 """Check that the arguments of a solver belong together."""
 
 import numbers
-from typing import Protocol, runtime_checkable
+from collections.abc import Iterable
+from typing import Protocol, cast, runtime_checkable
 
 from jaxtyping import Array, Float
 
 from jnzs.data.matrices import Data
 from jnzs.data.plant import System, require_system
-from jnzs.problem.arrays import PerPlayer, as_matrix, common_batch_shape, per_player, require_shape
+from jnzs.problem.arrays import Numeric, PerPlayer, as_matrix, common_batch_shape, per_player, require_shape
 from jnzs.problem.costs import Costs, sized_for
 from jnzs.problem.model import Model
 
@@ -35,7 +36,7 @@ def check_problem(system: System, costs: Costs) -> tuple[int, ...]:
 def as_gains(name: str, gains: PerPlayer, system: System) -> tuple[Float[Array, "*batch m_i n"], ...]:
     """A user's gains, one m_i×n matrix per player; a vector is a single row."""
     if system.players > 1 and getattr(gains, "ndim", 0) in (1, 2):
-        gains = list(gains)
+        gains = list(cast(Iterable[Numeric], gains))
     entries = tuple(as_matrix(f"{name}[{i}]", k, "row") for i, k in enumerate(per_player(name, gains, system.players)))
     for i, (gain, m) in enumerate(zip(entries, system.inputs, strict=True)):
         require_shape(f"{name}[{i}]", gain, (m, system.states), "a gain has a row per input and a column per state")

@@ -108,16 +108,20 @@ def _outweighs_residual(game: Game, K: Gains, P: Values, parts: Terms) -> Flag:
     P is then a Lyapunov function, and the return difference of the loop shows that no mode is near the boundary.
     E is formed from PB, so that its rounding, too, lies along K: it is K'δ + δ'K, which is below K'K/4 + 4‖δ‖².
     """
-    A, B, (P,), (W,) = game.A, game.B, P, parts.weight
-    rounding, onward = game.states * epsilon(P.dtype), P @ A - (P @ B) @ K
+    (P,), (W,) = P, parts.weight
+    A, B = game.A, game.B
+    rounding = game.states * epsilon(P.dtype)
+    onward = P @ A - (P @ B) @ K
     delta = rounding * norm(P) * norm(B)
     noise = rounding * (norm(P) * norm(A) + norm(P @ B) * norm(K) + norm(W))
-    if game.discrete:
+    along_K: float | Scalar = 1 / 4
+    if game.discrete:  # The second factor Ac' passes these errors on, and adds its own.
         E = sym(A.T @ onward - K.T @ (B.T @ onward)) - P + W
-        along_K, delta = 1 / 4 + delta * norm(B), delta * (1 + 2 * norm(A)) + rounding * norm(onward) * norm(B)
+        along_K += delta * norm(B)
+        delta = delta * (1 + 2 * norm(A)) + rounding * norm(onward) * norm(B)
         noise *= 1 + norm(A)
     else:
-        E, along_K = 2 * sym(onward) + W, 1 / 4
+        E = 2 * sym(onward) + W
     room = W - _avoidable_cost(game, K) / 2 - along_K * K.T @ K - (4 * delta**2 + noise) * identity_like(A)
     return is_definite(jnp.stack([room - E, room + E, P])).all()
 

@@ -135,6 +135,7 @@ class DataIteration(Solver):
         units = natural_units(task.game())
         game, data, discount = in_units(task.game(), units), task.data, task.costs.discount
         delta_x = data.delta_x if discount is None else data.delta_x - discount / 2 * data.x
-        H = compress(*(rows.astype(game.A.dtype) for rows in (delta_x, data.x, jnp.concatenate(data.u))), units)
+        delta_x, x, u = (rows.astype(game.A.dtype) for rows in (delta_x, data.x, jnp.concatenate(data.u)))
+        H = compress(delta_x, x, u, units)
         start, S = initialise(game, H, auxiliary_team(game, units))
         return repeat(lambda K: step(game, H, S, K), start, task, units, self.max_steps, self._tolerance(task))

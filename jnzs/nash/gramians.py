@@ -28,7 +28,7 @@ _LARGEST_DEFECT = 0.9  # A'X + XA = −I + D proves stability as long as ‖D‖
 
 
 class _State(NamedTuple):
-    count: Count
+    step: Count
     gramians: Float[Array, "3 n n"]
     defects: Float[Array, "3 n n"]
     decays: Flag
@@ -48,10 +48,10 @@ def gramians(game: Game, K: Gains, D: Square, S: Square, shift: Scalar) -> tuple
         gramians = state.gramians + corrections
         defects = weights + lyapunov_operator(loops, gramians, game.discrete)
         proved = decays & (norm(defects[0]) + eps * norm(jnp.abs(gramians[0]) @ entries) < _LARGEST_DEFECT)
-        return _State(count=state.count + 1, gramians=gramians, defects=defects, decays=decays, proved=proved)
+        return _State(step=state.step + 1, gramians=gramians, defects=defects, decays=decays, proved=proved)
 
     def unfinished(state: _State) -> Flag:
-        return state.decays & ~state.proved & (state.count < _REFINEMENTS)
+        return state.decays & ~state.proved & (state.step < _REFINEMENTS)
 
     start = _State(jnp.int32(0), jnp.zeros_like(weights), weights, decays=jnp.bool_(True), proved=jnp.bool_(False))
     end = jax.lax.while_loop(unfinished, refine, start)

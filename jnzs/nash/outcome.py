@@ -25,8 +25,8 @@ class Task(eqx.Module):
     costs: Costs
     K0: tuple[Float[Array, "*batch m_i n"], ...] | None
     data: Columns | None  # For a solver that works on the data themselves.
-    code: Code | None = core_rank(0)  # The status of the data that the model was fitted to.
     leader: int | None = eqx.field(static=True)
+    code: Code | None = core_rank(0)  # The status of the data that the model was fitted to.
 
     def game(self) -> Game:
         return stack_game(self.model, self.costs, self.leader)

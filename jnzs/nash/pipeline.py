@@ -48,14 +48,17 @@ class Problem(NamedTuple):
 def solve_problems(options: Options, shape: tuple[int, ...], problem: Problem) -> Solution:
     """Solve problems whose batch axes broadcast to `shape`."""
     system, costs, K0 = problem
-    fitted = fit_plant(system, with_drift=costs.affine) if isinstance(system, Data) else None
-    model = system if fitted is None else fitted.model
+    if isinstance(system, Data):
+        fitted = fit_plant(system, with_drift=costs.affine)
+        model, data = fitted.model, Columns(system.delta_x, system.x, system.u, y=())
+    else:
+        model, fitted, data = system, None, None
     # What K and P do not depend on is left out, so that games with and without it share their compiled solver.
     tasks = Task(
         model=_without(model, "C", "drift"),
         costs=_without(costs, "target", "linear", "input_linear", "nominal_input", "constant"),
         K0=K0,
-        data=Columns(system.delta_x, system.x, system.u, y=()) if options.solver._needs_data else None,
+        data=data if options.solver._needs_data else None,
         code=None if fitted is None else fitted.code,
         leader=options.leader,
     )
@@ -74,7 +77,7 @@ def solve_problems(options: Options, shape: tuple[int, ...], problem: Problem) -
         leader=options.leader,
     )
     if is_affine(model, costs) or options.leader is not None:
-        solution = complete_solution(model, costs, solution, options.solver.tol)
+        solution = complete_solution(model, costs, solution, options.solver.tol, options.devices)
     if options.estimate_error:
         solved = jax.lax.stop_gradient(Solved(tasks, outcome))
         solution = dataclasses.replace(solution, error=run(FORWARD_ERROR, shape, solved, options.devices))

@@ -65,12 +65,14 @@ def team_start(game: Game, team: Team, tail: float | Scalar, invert: Callable[[S
     With definite weights these gains stabilise, if any do.
     """
     # Substituting u = v − R⁻¹N'x removes the cross term.
-    direct = None if team.N is None else team.R_inverse @ team.N.T
-    A = game.A if direct is None else game.A - game.B @ direct
-    Q = team.Q if direct is None else team.Q - team.N @ direct
+    A, Q = game.A, team.Q
+    if team.N is not None:
+        direct = team.R_inverse @ team.N.T
+        A = A - game.B @ direct
+        Q = Q - team.N @ direct
     steering = team.R_inverse @ game.B.T
     P, _ = solve_riccati(A, game.B @ steering, Q, game.discrete, tail, invert)
     K = steering @ P
     if game.discrete:
         K = invert(identity_like(K) + K @ game.B) @ (K @ A)
-    return Start(K=K if direct is None else K + direct, P=each(team.shares) * P)
+    return Start(K=K if team.N is None else K + direct, P=each(team.shares) * P)

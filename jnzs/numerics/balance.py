@@ -17,7 +17,7 @@ _RANGE_EXPONENT = -0.25  # A scale stays within this power of ε of its first gu
 
 
 class _Sweep(NamedTuple):
-    count: Count
+    number: Count
     d: Float[Array, " n"]
     c: Float[Array, " players"]
     moving: Flag
@@ -54,10 +54,10 @@ def balance(A: Square, S: Stack, Q: Stack) -> tuple[Float[Array, " n"], Float[Ar
         )
         wanted = jnp.clip(d * jnp.sqrt(ratio), guess / reach, guess * reach)
         moving = jnp.max(jnp.maximum(wanted / d, d / wanted)) > _BALANCED**0.25
-        return _Sweep(count=state.count + 1, d=jnp.where(moving, wanted, d), c=c, moving=moving)
+        return _Sweep(number=state.number + 1, d=jnp.where(moving, wanted, d), c=c, moving=moving)
 
-    start = _Sweep(count=jnp.int32(0), d=guess, c=jnp.ones(players, A.dtype), moving=jnp.bool_(True))
-    end = jax.lax.while_loop(lambda state: state.moving & (state.count < _MAX_SWEEPS), sweep, start)
+    start = _Sweep(number=jnp.int32(0), d=guess, c=jnp.ones(players, A.dtype), moving=jnp.bool_(True))
+    end = jax.lax.while_loop(lambda state: state.moving & (state.number < _MAX_SWEEPS), sweep, start)
     return end.d, end.c
 
 

@@ -14,11 +14,13 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree, Shaped
 
 from jnzs.numerics.precision import full_precision
 
 Tree = TypeVar("Tree")
+Leaf = TypeVar("Leaf", Array, np.ndarray)
 
 _MATRIX = 2
 _BLOCK_ENTRIES = 2**20  # The arguments' entries that `map_batch` works on at once. This bounds its memory.
@@ -36,7 +38,7 @@ def core_ranks(tree: PyTree, rank: int = _MATRIX) -> list[int]:
 
 @functools.lru_cache(maxsize=1024)
 def _core_ranks(structure: jax.tree_util.PyTreeDef, rank: int) -> tuple[int, ...]:
-    tree, ranks = structure.unflatten(range(structure.num_leaves)), list[int]()
+    tree, ranks = jax.tree.unflatten(structure, range(structure.num_leaves)), list[int]()
     for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, eqx.Module)):
         if not isinstance(node, eqx.Module):
             ranks.append(rank)
@@ -50,7 +52,7 @@ def _core_ranks(structure: jax.tree_util.PyTreeDef, rank: int) -> tuple[int, ...
 def map_leaves(function: Callable[[Shaped[Array, "..."], int], Any], tree: Tree, rank: int = _MATRIX) -> Tree:
     """Map `function(leaf, core rank)` over a pytree."""
     leaves, structure = jax.tree.flatten(tree)
-    return structure.unflatten([function(*pair) for pair in zip(leaves, core_ranks(tree, rank), strict=True)])
+    return jax.tree.unflatten(structure, [function(*pair) for pair in zip(leaves, core_ranks(tree, rank), strict=True)])
 
 
 def batch_shapes(tree: PyTree, rank: int = _MATRIX) -> set[tuple[int, ...]]:
@@ -69,7 +71,7 @@ def flatten_batch(tree: Tree, shape: tuple[int, ...], rank: int = _MATRIX) -> Tr
     return map_leaves(functools.partial(flatten_leaf, shape=shape), tree, rank)
 
 
-def flatten_leaf(leaf: Shaped[Array, "..."], rank: int, shape: tuple[int, ...]) -> Shaped[Array, "count ..."]:
+def flatten_leaf(leaf: Leaf, rank: int, shape: tuple[int, ...]) -> Leaf:
     """One leaf of a flat batch. A NumPy array stays one."""
     core = leaf.shape[leaf.ndim - rank :]
     if math.prod(leaf.shape[: leaf.ndim - rank]) == 1:

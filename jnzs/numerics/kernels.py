@@ -28,7 +28,9 @@ def as_one_kernel(function: Callable[..., Returned]) -> Callable[..., Returned]:
 
     def without_libraries(*arguments: PyTree) -> Returned:
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        return jax.tree.structure(shapes).unflatten(evaluate(Lanes(width=1), program, jax.tree.leaves(arguments)))
+        return jax.tree.unflatten(
+            jax.tree.structure(shapes), evaluate(Lanes(width=1), program, jax.tree.leaves(arguments))
+        )
 
     def on_cpu(*arguments: PyTree) -> Returned:
         return call_as_one_kernel(without_libraries, *arguments)
@@ -44,7 +46,7 @@ def call_as_one_kernel(function: Callable[..., Returned], *arguments: PyTree) ->
     values = [*program.consts, *jax.tree.leaves(arguments)]
     is_operand = [isinstance(value, jax.core.Tracer) and value.size > 0 for value in values]
 
-    def kernel(*operands: Value) -> tuple[Sequence[Value], Value]:
+    def kernel(*operands: Value) -> tuple[Sequence[Value], Value | int]:
         given = iter(operands)
         filled = [next(given) if flag else _constant(x) for x, flag in zip(values, is_operand, strict=True)]
         with set_xla_metadata(xla_cpu_small_call="false", inlineable="true"):
@@ -55,7 +57,7 @@ def call_as_one_kernel(function: Callable[..., Returned], *arguments: PyTree) ->
     # These attributes of XLA are undocumented. Were they ignored, the answer would be the same, only slower.
     with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
         results = jax.jit(kernel)(*(value for value, flag in zip(values, is_operand, strict=True) if flag))
-    return jax.tree.structure(shapes).unflatten(jax.lax.optimization_barrier(results)[0])
+    return jax.tree.unflatten(jax.tree.structure(shapes), jax.lax.optimization_barrier(results)[0])
 
 
 def call_as_kernels(function: Callable[..., Returned], *arguments: PyTree) -> Returned:
@@ -74,7 +76,9 @@ def call_as_kernels(function: Callable[..., Returned], *arguments: PyTree) -> Re
         )
         results = call_as_one_kernel(lambda: jax.core.eval_jaxpr(piece, [], *map(values.get, inputs)))  # noqa: B023
         values.update(zip(outputs, results, strict=True))
-    return jax.tree.structure(shapes).unflatten([v.val if isinstance(v, Literal) else values[v] for v in jaxpr.outvars])
+    return jax.tree.unflatten(
+        jax.tree.structure(shapes), [v.val if isinstance(v, Literal) else values[v] for v in jaxpr.outvars]
+    )
 
 
 def _cut(equations: Sequence[JaxprEqn]) -> list[list[JaxprEqn]]:

@@ -20,7 +20,7 @@ from jaxtyping import Array, Float
 
 from jnzs.game.stacked import Gains, Game
 from jnzs.game.validate import is_semidefinite, is_zero_sum
-from jnzs.nash.auto.draws import BRIEF_RESTARTS, newton_draws, restart_draws
+from jnzs.nash.auto.draws import BRIEF_RESTARTS, drawn_team, newton_draws, pick, restart_draws
 from jnzs.nash.auto.exact_iteration import Effort
 from jnzs.nash.outcome import Answer
 from jnzs.nash.start import Start, Team, form_team
@@ -124,17 +124,17 @@ def staircase(situation: Situation, _: Count) -> Attempt:
 def restart(situation: Situation, k: Count) -> Attempt:
     """The k-th of a fixed sequence of teams, whose members count for more or less than is fair."""
     game = situation.game
-    draw = restart_draws(game.players, game.states, max(situation.restarts, 1)).pick(k, game.A.dtype)
+    draw = pick(restart_draws(game.players, game.states, max(situation.restarts, 1)), k, game.A.dtype)
     effort = Effort(aim=situation.aim, max_steps=draw.max_steps, damping=draw.damping)
-    return _attempt(situation, draw.team(game, situation.shares), effort)
+    return _attempt(situation, drawn_team(game, draw, situation.shares), effort)
 
 
 def newton(situation: Situation, k: Count) -> Attempt:
     """Newton's method, from the k-th of a fixed sequence of stabilising gains."""
     game = situation.game
-    draw = newton_draws(game.players, *game.B.shape, max(situation.restarts, 1)).pick(k, game.A.dtype)
+    draw = pick(newton_draws(game.players, *game.B.shape, max(situation.restarts, 1)), k, game.A.dtype)
     effort = Effort(aim=situation.aim, max_steps=_POLISHING_STEPS)
-    attempt = _attempt(situation, draw.team(game, situation.shares), effort)
+    attempt = _attempt(situation, drawn_team(game, draw, situation.shares), effort)
     return attempt._replace(by_newton=True, first_newton_step=draw.step)
 
 

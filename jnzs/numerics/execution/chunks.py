@@ -31,7 +31,11 @@ _IN_HASTE = {"xla_backend_optimization_level": 0}
 
 def run_in_chunks(program: Program, shape: tuple[int, ...], leaves: Batch, devices: Sequence[jax.Device]) -> Batch:
     """The results for problems whose batch axes broadcast to `shape`, on `devices` or else where the problems are."""
-    home = devices[0] if devices else next((x.device for x in leaves if getattr(x, "committed", False)), None)
+    home = (
+        devices[0]
+        if devices
+        else next((next(iter(x.devices())) for x in leaves if getattr(x, "committed", False)), None)
+    )
     platform = (home or _default_device()).platform
     plan = plan_for(platform)
     if math.prod(shape) == 1:
@@ -71,7 +75,7 @@ def _kernel_for_one(program: Program, plan: Plan, shape: tuple[int, ...], again:
 
 
 @functools.lru_cache(maxsize=256)
-def _kernel(program: Program, plan: Plan, again: bool) -> Callable[..., Batch]:
+def _kernel(program: Program, plan: Plan, again: bool) -> jax.stages.Wrapped:
     """From a chunk of problems, their states if it goes `again`, and how many of them are real, to their states."""
 
     def first_pass(problems: Batch, count: jax.Array) -> Batch:

@@ -2,17 +2,20 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.core import ShapedArray
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import JaxprEqn
+from jax.extend.core import JaxprEqn, Literal, Var
 from jaxtyping import Array, Shaped
 
 Value: TypeAlias = Shaped[Array, "..."]
+Variable: TypeAlias = Var | Literal
+_Axes: TypeAlias = tuple[int, ...]
 
 _ELEMENTWISE = {
     *("add", "add_any", "sub", "mul", "div", "rem", "neg", "abs", "sign", "max", "min", "clamp"),
@@ -31,16 +34,21 @@ _REDUCTIONS = {
 }
 
 
-def varies(value: Value, variable: Any) -> bool:
+def type_of(variable: Variable) -> ShapedArray:
+    """The shape and dtype that a variable has for one problem."""
+    return cast(ShapedArray, variable.aval)
+
+
+def varies(value: Value, variable: Variable) -> bool:
     """Whether a value differs between the lanes, which shows in its having their axis."""
-    return np.ndim(value) > len(variable.aval.shape)
+    return np.ndim(value) > len(type_of(variable).shape)
 
 
-def widen(value: Value, variable: Any, width: int) -> Value:
+def widen(value: Value, variable: Variable, width: int) -> Value:
     """The value with the lane axis."""
     if varies(value, variable):
         return value
-    return lax.broadcast_in_dim(value, (*variable.aval.shape, width), range(len(variable.aval.shape)))
+    return lax.broadcast_in_dim(value, (*type_of(variable).shape, width), range(len(type_of(variable).shape)))
 
 
 def apply(equation: JaxprEqn, operands: list[Value], width: int) -> Any:
@@ -49,12 +57,14 @@ def apply(equation: JaxprEqn, operands: list[Value], width: int) -> Any:
     bind = functools.partial(equation.primitive.bind, **parameters)
     varying = [varies(*pair) for pair in zip(operands, equation.invars, strict=True)]
     lane = (width,) if any(varying) else ()
-    shape = (*equation.outvars[0].aval.shape, *lane) if equation.outvars else ()
+    shape = (*type_of(equation.outvars[0]).shape, *lane) if equation.outvars else ()
 
     if name in _REDUCTIONS and jnp.issubdtype(operands[0].dtype, jnp.floating):
         return _reduce(name, operands[0], parameters["axes"])
     if name == "dot_general":
-        return _product(*operands, parameters["dimension_numbers"], varying, equation.outvars[0].aval.dtype)
+        return _product(
+            operands[0], operands[1], parameters["dimension_numbers"], varying, type_of(equation.outvars[0]).dtype
+        )
     if not lane or name in _ALONG_NAMED_AXES:
         return bind(*operands)
     if name in _ELEMENTWISE:
@@ -90,7 +100,9 @@ def _stored(x: Value) -> Value:
 _barrier = jax.jit(lax.optimization_barrier)  # JAX 0.10 removes a barrier too early, but it keeps a call.
 
 
-def _product(a: Value, b: Value, dimensions: Any, varying: list[bool], dtype: np.dtype) -> Value:
+def _product(
+    a: Value, b: Value, dimensions: tuple[tuple[_Axes, _Axes], ...], varying: list[bool], dtype: np.dtype
+) -> Value:
     """`dot_general` as a sum over the axes (stack, a's own, summed, b's own, lanes) of a product of broadcasts."""
     (a_summed, b_summed), (a_stack, b_stack) = dimensions
     a_rank, b_rank = a.ndim - varying[0], b.ndim - varying[1]
@@ -111,7 +123,9 @@ def _reshape(shape: tuple[int, ...], x: Value, dimensions: tuple[int, ...] | Non
     return lax.reshape(x, shape, None if dimensions is None else (*dimensions, x.ndim - 1))
 
 
-def _slice(shape: tuple[int, ...], x: Value, start_indices: Any, limit_indices: Any, strides: Any) -> Value:
+def _slice(
+    shape: tuple[int, ...], x: Value, start_indices: _Axes, limit_indices: _Axes, strides: _Axes | None
+) -> Value:
     return lax.slice(x, (*start_indices, 0), (*limit_indices, shape[-1]), None if strides is None else (*strides, 1))
 
 

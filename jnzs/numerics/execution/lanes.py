@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
 from jax.lax import cond, switch, while_loop
 from jaxtyping import Array, Bool
 
-from jnzs.numerics.execution.lane_rules import Value, apply, varies, widen
+from jnzs.numerics.execution.lane_rules import Value, Variable, apply, type_of, varies, widen
 
 
 class Lanes(NamedTuple):
@@ -32,7 +32,7 @@ def evaluate(lanes: Lanes, program: ClosedJaxpr, arguments: Sequence[Value]) -> 
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *arguments], strict=True))
     read = {variable for variables in (jaxpr.outvars, *(e.invars for e in jaxpr.eqns)) for variable in named(variables)}
 
-    def look_up(variables: Sequence[Any]) -> list[Value]:
+    def look_up(variables: Sequence[Variable]) -> list[Value]:
         return [variable.val if isinstance(variable, Literal) else values[variable] for variable in variables]
 
     for equation in jaxpr.eqns:
@@ -132,8 +132,8 @@ def _with_one_test(equation: JaxprEqn) -> ClosedJaxpr:
 def _scan(lanes: Lanes, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
     body = equation.params["jaxpr"]
 
-    def unsliced(outer: Sequence[Any], inner: Sequence[Any]) -> int:
-        return sum(a.aval.shape == b.aval.shape for a, b in zip(outer, inner, strict=True))
+    def unsliced(outer: Sequence[Variable], inner: Sequence[Variable]) -> int:
+        return sum(type_of(a).shape == type_of(b).shape for a, b in zip(outer, inner, strict=True))
 
     carried, whole = unsliced(equation.outvars, body.jaxpr.outvars), unsliced(equation.invars, body.jaxpr.invars)
     constants, sequences = operands[: whole - carried], operands[whole:]
@@ -169,7 +169,9 @@ def _switch(lanes: Lanes, equation: JaxprEqn, operands: list[Value]) -> list[Val
 
         return cond(jnp.any(chosen), merged, lambda: results)
 
-    results = [jnp.zeros((*variable.aval.shape, lanes.width), variable.aval.dtype) for variable in equation.outvars]
+    results = [
+        jnp.zeros((*type_of(variable).shape, lanes.width), type_of(variable).dtype) for variable in equation.outvars
+    ]
     for k in range(len(branches)):
         results = merge(results, k)
     return results
@@ -198,16 +200,17 @@ def _varying_results(program: ClosedJaxpr, varying_arguments: list[bool]) -> lis
     return [not isinstance(variable, Literal) and variable in varying for variable in jaxpr.outvars]
 
 
-def _widen_like(lanes: Lanes, values: list[Value], like: list[Value], variables: Sequence[Any]) -> list[Value]:
+def _widen_like(lanes: Lanes, values: list[Value], like: list[Value], variables: Sequence[Variable]) -> list[Value]:
     triples = zip(values, like, variables, strict=True)
     return [widen(value, variable, lanes.width) if varies(old, variable) else value for value, old, variable in triples]
 
 
-def _varying(values: Sequence[Value], variables: Sequence[Any]) -> list[bool]:
+def _varying(values: Sequence[Value], variables: Sequence[Variable]) -> list[bool]:
     return [varies(*pair) for pair in zip(values, variables, strict=True)]
 
 
-def named(variables: Sequence[Any]) -> list[Any]:
+def named(variables: Sequence[Variable]) -> list[Var]:
+    """Those that are not literal numbers."""
     return [variable for variable in variables if not isinstance(variable, Literal)]
 
 

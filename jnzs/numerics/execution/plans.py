@@ -5,7 +5,7 @@ takes as many as its memory allows, and gathers the unfinished ones into narrow 
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Protocol, TypeAlias
 
 import jax
@@ -27,7 +27,7 @@ LANES = 64  # The tiny problems that a CPU takes at once. Its compiler does not 
 ATTEMPT_WIDTH = 32  # The problems that an accelerator retries at once: one warp.
 
 
-class Plan(Protocol):
+class Plan(Hashable, Protocol):
     """`count` says how many problems from the front are real. The results for the rest mean nothing."""
 
     def block_length(self, program: Program, count: int) -> int:

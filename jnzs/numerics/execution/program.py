@@ -6,11 +6,12 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax
+import numpy as np
 from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun, jaxprs_in_params
 from jaxtyping import PyTree
 
-from jnzs.numerics.execution.lane_rules import Value
+from jnzs.numerics.execution.lane_rules import Value, type_of
 from jnzs.numerics.precision import full_precision
 
 
@@ -32,7 +33,7 @@ class Program:
         self._method = method
         self._problem = problem
         self.first, self._state = jax.make_jaxpr(full_precision(method.first), return_shape=True)(problem)
-        self.structure = jax.tree.structure(self._state)
+        self._structure = jax.tree.structure(self._state)
         self.has_attempts = method.again is not None
 
     @functools.cached_property
@@ -48,8 +49,11 @@ class Program:
     def results(self) -> list[ShapedArray]:
         return self.first.out_avals
 
-    def unfinished(self, state: Sequence[Value]) -> Value:
-        return self.structure.unflatten(state).unfinished
+    def unflatten(self, results: Sequence[Value | np.ndarray]) -> PyTree:
+        return jax.tree.unflatten(self._structure, results)
+
+    def unfinished(self, state: Sequence[Value | np.ndarray]) -> Value:
+        return self.unflatten(state).unfinished
 
 
 @functools.lru_cache(maxsize=256)
@@ -57,7 +61,7 @@ def traced(
     method: Method, structure: jax.tree_util.PyTreeDef, shapes: tuple[jax.ShapeDtypeStruct, ...], *_: object
 ) -> Program:
     """The program for problems of this structure. Further arguments name the settings that a trace depends on."""
-    return Program(method, structure.unflatten(shapes))
+    return Program(method, jax.tree.unflatten(structure, shapes))
 
 
 @functools.lru_cache(maxsize=256)
@@ -100,7 +104,7 @@ def footprint(function: ClosedJaxpr) -> Footprint:
     equations = [equation for jaxpr in _nested(function.jaxpr) for equation in jaxpr.eqns]
     variables = [*function.jaxpr.invars, *(variable for equation in equations for variable in equation.outvars)]
     return Footprint(
-        entries=max(math.prod(variable.aval.shape) for variable in variables),
+        entries=max(math.prod(type_of(variable).shape) for variable in variables),
         calls_library=any(equation.primitive.name == "platform_index" for equation in equations),  # See `singly`.
     )
 

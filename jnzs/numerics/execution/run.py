@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import ShapedArray
+from jax.core import AbstractValue, ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import PyTree
@@ -68,7 +68,7 @@ def run(
         results = over_devices(lambda shape, leaves: bind(shape, (), leaves), shape, leaves, ranks, devices)
     else:
         results = bind(shape, devices, leaves)
-    return program.structure.unflatten(results)
+    return program.unflatten(results)
 
 
 def _guarded(call: _Call, leaves: Sequence[Any], compute: Callable[[], Batch]) -> Batch:
@@ -106,11 +106,16 @@ def _lower(plan: Plan, context: mlir.LoweringRuleContext, *operands: Any, call: 
         return _guarded(call, leaves, by_plan)
 
     # Inside `shard_map` each device runs the plan for itself, so which values vary between devices no longer matters.
-    plain = [[ShapedArray(x.shape, x.dtype) for x in avals] for avals in (context.avals_in, context.avals_out)]
+    plain = [list(map(_plain, types)) for types in (context.avals_in, context.avals_out)]
     inner = context.replace(avals_in=plain[0], avals_out=plain[1])
     results = mlir.lower_fun(compute, multiple_results=True)(inner, *operands)
     context.tokens_out = inner.tokens_out
     return results
+
+
+def _plain(array: AbstractValue) -> ShapedArray:
+    assert isinstance(array, ShapedArray)
+    return ShapedArray(array.shape, array.dtype)
 
 
 def _result_types(*arguments: ShapedArray, call: _Call) -> list[ShapedArray]:

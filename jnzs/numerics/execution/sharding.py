@@ -24,7 +24,7 @@ def mesh_in_use(tree: PyTree) -> AbstractMesh | None:
     """The mesh of the arrays or of `jax.set_mesh`, unless there is none or `shard_map` has split the work already."""
     mesh = jax.sharding.get_abstract_mesh()
     if mesh.empty:
-        meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+        meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree) if _may_be_spread(leaf))
         mesh = next((own for own in meshes if not own.empty), mesh)
     return None if mesh.empty or mesh.are_all_axes_manual else mesh
 
@@ -45,7 +45,12 @@ def over_mesh(function: Callable[[Shape, PyTree], PyTree], shape: Shape, problem
         split[0] += mesh.auto_axes
     with jax.sharding.use_abstract_mesh(mesh):
         return _shard(
-            lambda shape, leaves: function(shape, structure.unflatten(leaves)), shape, leaves, ranks, mesh, split
+            lambda shape, leaves: function(shape, jax.tree.unflatten(structure, leaves)),
+            shape,
+            leaves,
+            ranks,
+            mesh,
+            split,
         )
 
 
@@ -102,6 +107,11 @@ def _shard(
         axis_names=set(mesh.axis_names) - set(mesh.manual_axes),
         check_vma=False,
     )(leaves)
+
+
+def _may_be_spread(leaf: object) -> bool:
+    """An array that has been moved to one device may still have a mesh in its type."""
+    return isinstance(leaf, jax.core.Tracer) or (isinstance(leaf, jax.Array) and len(leaf.sharding.device_set) > 1)
 
 
 def _size(mesh: Mesh | AbstractMesh, names: Sequence[str]) -> int:
