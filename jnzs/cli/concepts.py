@@ -1,6 +1,7 @@
 """Solve a problem in the way that its players play, and refuse by name what does not combine."""
 
 import enum
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -18,7 +19,11 @@ from jnzs.problem.status import SolveError, Status
 
 SOLVER_OPTIONS = "solver", "tol", "max_steps", "restarts", "k0"
 
-_SOLVERS = {"auto": Auto, "lyapunov": jnzs.LyapunovIteration, "data": jnzs.DataIteration}
+_SOLVERS: dict[str, Callable[..., Solver]] = {
+    "auto": Auto,
+    "lyapunov": jnzs.LyapunovIteration,
+    "data": jnzs.DataIteration,
+}
 # How the remedies of a stationary solve are typed here.
 _REMEDIES = {
     Status.NOT_FOUND: "Here, --all searches more widely, and --k0 gives a start.",
@@ -103,10 +108,11 @@ def _over_a_horizon(problem: Problem, options: Options, concept: Concept) -> Any
     where = f"with {concept.phrase}" if game.horizon is None else "with a finite horizon"
     refuse(given(options, "solver", "tol", "restarts", "k0"), where)
     ts = None if game.horizon is None else times(problem, game.horizon, options["points"])
-    settings = {"terminal_target": game.terminal_target, "jumps": problem.jumps}
+    settings: Options = {"terminal_target": game.terminal_target, "jumps": problem.jumps}
     settings |= {} if options["max_steps"] is None else {"max_steps": options["max_steps"]}
     if concept is Concept.OPEN_LOOP:
         return jnzs.solve_open_loop(problem.system, game.costs, ts, game.terminal, **settings)
+    assert ts is not None
     return jnzs.solve_finite(problem.system, game.costs, ts, game.terminal, leader=game.leader, **settings)
 
 

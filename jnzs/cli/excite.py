@@ -82,7 +82,7 @@ def excite(
     if game is not None:
         loaded = _load(game, states, len(columns))
         costs = initial(loaded.costs)
-        model = loaded.model and initial(loaded.model)
+        model = None if loaded.model is None else initial(loaded.model)
         states = states or costs.states
         columns = columns or _columns(list(map(str, costs.inputs)))
         dt = dt or (None if loaded.dt is True and model is None else loaded.dt)

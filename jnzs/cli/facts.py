@@ -105,11 +105,13 @@ def _uncertainty(problem: Problem, concept: Concept, play: Solution | FiniteSolu
         from jnzs.output_feedback.errors import response_errors
 
         responses = response_errors(problem.system, problem.costs, play)
-        facts, messages = {"response_error": responses.relative}, responses.warnings
+        facts: Record = {"response_error": responses.relative}
+        messages = responses.warnings
     else:
         assert isinstance(problem.system, Data)
         gains = jnzs.gain_errors(problem.system, problem.costs, play)
-        facts, messages = {"standard_errors": gains.K}, gains.warnings
+        facts = {"standard_errors": gains.K}
+        messages = gains.warnings
     for message in messages:
         warn_user(message)
     return facts

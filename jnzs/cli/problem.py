@@ -81,11 +81,12 @@ class Problem(NamedTuple):
 
     @property
     def start(self) -> "Start":
-        x0, noise = self.game.x0, self.game.noise
+        noise = self.game.noise
+        x0 = None if self.game.x0 is None else np.asarray(self.game.x0)
         if x0 is not None and isinstance(self.system, IdentifiedPlant):
-            x0 = resting_state(self.system, np.asarray(x0) - np.asarray(self.system.operating_output))
+            x0 = resting_state(self.system, x0 - np.asarray(self.system.operating_output))
         covariance = np.asarray(noise.covariance) if noise and np.any(np.asarray(noise.covariance)) else None
-        return Start(x0=None if x0 is None else np.asarray(x0), covariance=covariance)
+        return Start(x0=x0, covariance=covariance)
 
 
 class Start(NamedTuple):
@@ -139,6 +140,8 @@ def _from_logs(options: Options, paths: list[Path], values: Record) -> Problem:
     values = {key: entry for key, entry in values.items() if key not in PLANT_KEYS}
     # Observers take each player's outputs from the log, and so do structured gains that the file does not describe.
     described = {"C", "graph", "player_states"} & set(values)
+    if described - {"C"}:
+        refuse(given(options, "outputs"), "with a graph or the players' states, which say what each player sees")
     measures = bool(options.get("observers") or (values.get("structured") and (options["outputs"] or not described)))
     if measures:
         values.pop("C", None)

@@ -99,4 +99,4 @@ def paragraph(text: str, indent: str = "") -> str:
 
 def labels(names: Iterable[str]) -> list[str]:
     """Matplotlib reads $ as the start of a formula, and hides a label that begins with an underscore."""
-    return [" " + name.replace("$", r"\$") for name in names]
+    return [" " * name.startswith("_") + name.replace("$", r"\$") for name in names]

@@ -13,6 +13,7 @@ from jnzs.cli.options import Options, given, refuse
 from jnzs.data.matrices import Data
 from jnzs.data.outputs.plant import IdentifiedPlant
 from jnzs.files.logs import Log, channel_names, read_log
+from jnzs.files.logs.read import Names as ColumnNames
 from jnzs.files.terms import Sizes
 from jnzs.problem.costs import Costs
 
@@ -57,7 +58,7 @@ def read_logs(options: Options, paths: Sequence[Path], players_measure: bool) ->
         refuse(given(options, "states"), "with --outputs, unless the players use observers or structured gains")
     else:
         refuse(given(options, "order"), "without --outputs")
-    columns = {
+    columns: Options = {
         "states": () if of_outputs else options["states"],
         "inputs": list(options["inputs"]) or None,
         "outputs": [group for group in options["outputs"] if group] or None if of_outputs or players_measure else (),
@@ -77,10 +78,10 @@ def fit_plant(options: Options, logs: Logs, costs: Costs, dt: float | None) -> t
         _require_sizes(path, run, costs, logs.of_outputs, regrouped=len(options["inputs"]) < 2)
     t = [run.t for run in logs.runs]
     u = [np.hsplit(np.hstack(run.u), np.cumsum(costs.inputs[:-1], dtype=int)) for run in logs.runs]
-    columns = logs.runs[0].names
+    columns = _columns(logs.runs[0])
     remaining = itertools.chain(*columns.inputs)
     inputs = [list(itertools.islice(remaining, m)) for m in costs.inputs]
-    time = columns.time if options["time"] else "t"
+    time = columns.time if options["time"] and columns.time else "t"
     if logs.of_outputs:
         plant = _identify(options, t, [np.hstack(run.y or ()) for run in logs.runs], u, dt)
         states = [f"x{k + 1}" for k in range(plant.states)]
@@ -89,6 +90,11 @@ def fit_plant(options: Options, logs: Logs, costs: Costs, dt: float | None) -> t
     discrete = dt or bool(options["discrete"])
     data = Data.from_samples(t, [run.x for run in logs.runs], u, y, discrete=discrete, **_fitting(options, costs))
     return data, Names(time=time, states=list(columns.states), inputs=inputs)
+
+
+def _columns(run: Log) -> ColumnNames:
+    assert run.names is not None  # `read_log` always gives them.
+    return run.names
 
 
 def _require_sizes(path: Path, run: Log, costs: Costs, of_outputs: bool, regrouped: bool) -> None:
@@ -102,14 +108,14 @@ def _require_sizes(path: Path, run: Log, costs: Costs, of_outputs: bool, regroup
     unassigned = regrouped and (len(inputs) == 1 or (set(inputs) == {1} and not _names_players(run)))
     if inputs != costs.inputs and not (unassigned and sum(inputs) == sum(costs.inputs)):
         raise ValueError(
-            f"{path} gives the inputs {list(map(list, run.names.inputs))}, but by R the players have "
+            f"{path} gives the inputs {list(map(list, _columns(run).inputs))}, but by R the players have "
             f"{list(costs.inputs)} inputs. Name the columns with --inputs."
         )
 
 
 def _names_players(run: Log) -> bool:
     standard = channel_names("u", [u.shape[1] for u in run.u])
-    return [[name.lower() for name in group] for group in run.names.inputs] == standard
+    return [[name.lower() for name in group] for group in _columns(run).inputs] == standard
 
 
 def _fitting(options: Options, costs: Costs) -> Options:

@@ -32,6 +32,8 @@ from jnzs.files.series import PATH, SUFFIXES, Series, Signal, write_series
 from jnzs.files.solution_fields import AnySolution
 from jnzs.finite_horizon.solution import FiniteSolution
 from jnzs.observers.design import Observers, design_observers
+from jnzs.problem.model import Model
+from jnzs.problem.solution import Solution
 from jnzs.simulation.simulate import Path as Trajectory
 from jnzs.simulation.simulate import simulate as run_plant
 
@@ -104,7 +106,8 @@ def _simulate(options: Options, record: Record) -> None:
 def _checked_files(options: Options) -> tuple[Path | None, Path | None]:
     if options["no_plot"]:
         refuse(given(options, "plot"), "with --no-plot")
-    image, out = None if options["no_plot"] else options["plot"] or Path("simulation.png"), options["out"]
+    image = None if options["no_plot"] else options["plot"] or Path("simulation.png")
+    out = options["out"]
     require_suffix("--plot", image, PICTURES)
     require_suffix("--out", out, SUFFIXES)
     check_outputs([image, out], [*input_files(options), options["solution"]])
@@ -114,7 +117,9 @@ def _checked_files(options: Options) -> tuple[Path | None, Path | None]:
 
 
 def _run(problem: Problem, solution: AnySolution, options: Options) -> _Run:
-    ts, noise, x0 = _times(problem, solution, options), problem.game.noise, problem.start.x0
+    ts = _times(problem, solution, options)
+    noise = problem.game.noise
+    x0 = problem.start.x0
     drawn = problem.start.covariance is not None and not options["no_noise"]
     noisy = noise is not None and not options["no_noise"] and (drawn or options["observers"] or bool(np.any(noise.W)))
     if x0 is None and not drawn:
@@ -124,6 +129,8 @@ def _run(problem: Problem, solution: AnySolution, options: Options) -> _Run:
     if options["observers"]:
         if noise is None or noise.V is None:
             raise ValueError("--observers needs the sensor noise. Give --sensor-noise, or V in the game file.")
+        if not (isinstance(solution, Solution) and isinstance(problem.system, Model | Data)):
+            raise ValueError("--observers is not supported with a finite horizon or open-loop play.")
         observers = design_observers(problem.system, solution, noise, ts)
     random: Options = {"noise": noise, "key": jax.random.key(options["seed"])} if noisy else {}
     jumps = problem.game.jumps if isinstance(problem.system, Schedule) else None
@@ -189,15 +196,15 @@ def _series(problem: Problem, path: Trajectory) -> Series:
 
 
 def _plot(file: Path, problem: Problem, run: _Run) -> None:
-    names, own_names = problem.names, problem.from_logs
+    names = problem.names
     panels = 2 if run.observers is None else 3
     with picture(file, _PANEL_HEIGHT * panels) as figure:
         axes = figure.subplots(panels, sharex=True)
         if names.outputs:
             plot.outputs(run.path, axes[0], labels=labels(names.outputs))
         else:
-            plot.states(run.path, axes[0], labels=labels(names.states) if own_names else None)
-        plot.inputs(run.path, axes[1], labels=labels(itertools.chain(*names.inputs)) if own_names else None)
+            plot.states(run.path, axes[0], labels=labels(names.states) if problem.from_logs else None)
+        plot.inputs(run.path, axes[1], labels=labels(itertools.chain(*names.inputs)) if problem.from_logs else None)
         if run.observers is not None:
             plot.estimates(run.path, run.observers, axes[2])
         for ax in axes:

@@ -179,7 +179,8 @@ def _compare(
     if not (options["pareto"] or options["anarchy"]):
         return
     assert isinstance(answer, Solution | list)
-    system, start = problem.constant_system, problem.start._asdict()
+    system = problem.constant_system
+    start = problem.start._asdict()
     nash = None if concept is Concept.COOPERATIVE else answer
     if options["pareto"]:
         front = jnzs.pareto_front(system, problem.costs, nash=nash[0] if isinstance(nash, list) else nash, **start)
@@ -207,7 +208,8 @@ def _write(path: Path, problem: Problem, found: Sequence[AnySolution], facts: Se
         return
     first = played(found[0])
     if isinstance(first, FiniteSolution):
-        laws, places = list(_laws_over_time(first)), "t"
+        places = "t"
+        laws = list(_laws_over_time(first))
     else:
         places = "equilibrium" if "equilibria" in record else ""
         laws = [_law(played(one), facts[k], k + 1 if places else None) for k, one in enumerate(found)]

@@ -81,7 +81,8 @@ def _closed_loop(poles: np.ndarray, dt: float | None) -> Iterator[str]:
 
 def _player(problem: Problem, play: Solution | FiniteSolution, facts: Record, i: int) -> Iterator[str]:
     finite = isinstance(play, FiniteSolution)
-    inputs, head = problem.names.inputs[i], f"\nPlayer {i + 1}{_cost(problem, play, facts['cost'][i], i)}."
+    inputs = problem.names.inputs[i]
+    head = f"\nPlayer {i + 1}{_cost(problem, play, facts['cost'][i], i)}."
     if isinstance(play, StructuredSolution):
         yield f"{head} Its best reply with the whole state would save {float(np.asarray(play.gap)[i]):.3g}."
         yield "Gains F of u = -F y, on what it sees:"
@@ -126,8 +127,9 @@ def _seen(C: Float[np.ndarray, "p n"], states: Sequence[str], i: int) -> list[st
 
 
 def _settling(problem: Problem, play: Solution, facts: Record) -> Iterator[str]:
-    signals, settled = problem.names.outputs or problem.names.states, facts.get("steady_output", play.steady_state)
-    if np.isnan(np.asarray(settled)).any():
+    signals = problem.names.outputs or problem.names.states
+    settled = np.asarray(facts.get("steady_output", play.steady_state))
+    if np.isnan(settled).any():
         yield "\nThe closed loop does not settle."
         return
     inputs = itertools.chain(*problem.names.inputs)

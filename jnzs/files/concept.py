@@ -72,7 +72,7 @@ def _indices(name: str, value: Value, players: int, things: str, count: int) -> 
         return None
     if isinstance(value, np.ndarray):
         value = value.ravel().tolist() if is_flat(value) and value.size == players else value.tolist()
-    rows = [[] if row is None else row for row in per_player(name, value, players)]
+    rows: list[Value] = [[] if row is None else row for row in per_player(name, value, players)]
     if not all(is_flat(row) and np.isin(row, np.arange(1, count + 1)).all() for row in rows):
         adjacency = ' Write an adjacency matrix as text, such as "[0 1; 1 0]".' * (name == "graph")
         raise ValueError(f"{name} must list, for each player, {things} by their numbers from 1 to {count}.{adjacency}")

@@ -101,5 +101,5 @@ def tabulate(build: Callable[[Record], Part], values: Record, times: np.ndarray,
 
 
 def _differ(first: Part, second: Part) -> bool:
-    shapes = [[leaf.shape for leaf in jax.tree.leaves(part)] for part in (first, second)]
-    return shapes[0] != shapes[1] or jax.tree.structure(first) != jax.tree.structure(second)
+    shapes = [{path: leaf.shape for path, leaf in jax.tree.leaves_with_path(part)} for part in (first, second)]
+    return shapes[0] != shapes[1]

@@ -73,7 +73,7 @@ def fields_of(solution: AnySolution) -> Record:
         return fields_of(solution.play) | {"kind": "open loop"} | costates
     if not isinstance(solution, Solution | FiniteSolution):
         raise TypeError(f"Only a solution or a list of equilibria can be saved, not {type(solution).__name__}.")
-    record = {
+    record: Record = {
         "kind": "stationary",
         "success": solution.success,
         "status": None if solution.residual.ndim else solution.result.status.name,

@@ -8,6 +8,7 @@ from jnzs.files.solution_fields import AnySolution, fields_of, needs_version_2, 
 from jnzs.files.text import FilePath, naming, shown
 from jnzs.nash.equilibria import Equilibria
 from jnzs.problem.arrays import is_traced
+from jnzs.problem.solution import Solution
 
 FORMAT = "jnzs solution"
 VERSION = 2
@@ -38,12 +39,19 @@ def load_solution(path: FilePath) -> Saved:
             )
         try:
             if record["kind"] == "equilibria":
-                return Equilibria(map(solution_from, record["equilibria"]), bool(record["complete"]))
+                return Equilibria(map(_equilibrium, record["equilibria"]), bool(record["complete"]))
             return solution_from(record)
         except KeyError as error:
             raise ValueError(f"The saved solution lacks its entry {error}.") from None
         except (TypeError, IndexError, OverflowError, AttributeError) as error:
             raise ValueError(f"The saved solution is damaged: {error}") from None
+
+
+def _equilibrium(record: Record) -> Solution:
+    solution = solution_from(record)
+    if not isinstance(solution, Solution):
+        raise ValueError("A list of equilibria must hold stationary solutions.")
+    return solution
 
 
 def as_record(solution: Saved) -> Record:

@@ -31,7 +31,7 @@ class Sizes(NamedTuple):
 def costs_of(values: Record, sizes: Sizes) -> Costs:
     Q = state_weights(values["Q"], values["R"], values.get("B"))
     players = len(Q)
-    if players > MAX_PLAYERS or any(depth(value) and len(value) > MAX_STATES for value in (*Q, values.get("A"))):
+    if players > MAX_PLAYERS or any(depth(value) and len(value) > MAX_STATES for value in (*Q, values.get("A", []))):
         raise ValueError(f"The limits are {MAX_PLAYERS} players and {MAX_STATES:,} states, and the game is past them.")
     others = {
         "cross": alone("cross", values.get("cross"), players),
