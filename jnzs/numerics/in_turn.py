@@ -21,8 +21,7 @@ def in_turn(function: Callable[..., Returned], one_kernel: bool) -> Callable[...
     """
     function = jax.jit(full_precision(function))  # So that it is traced once, for all the uses below.
     compiled = as_one_kernel(function) if one_kernel else function
-    # Without the barrier XLA moves constant arguments inside, and jaxlib 0.10 aborts on the operands left unread.
-    single = jax.custom_batching.custom_vmap(lambda *arguments: compiled(*jax.lax.optimization_barrier(arguments)))
+    single = jax.custom_batching.custom_vmap(lambda *arguments: compiled(*arguments))
 
     @single.def_vmap
     def over_batch(_: int, batched: list[PyTree], *arguments: PyTree) -> tuple[Returned, PyTree]:

@@ -54,9 +54,11 @@ def call_as_one_kernel(function: Callable[..., Returned], *arguments: PyTree) ->
             # jaxlib 0.10 aborts on a kernel with an operand that it never reads, so this reads them all.
             return results, sum(x.ravel()[0].astype(jnp.float32) for x in operands)
 
+    # Without a barrier XLA would move constant operands inside, which leaves them unread all the same.
+    operands = jax.lax.optimization_barrier([value for value, flag in zip(values, is_operand, strict=True) if flag])
     # These attributes of XLA are undocumented. Were they ignored, the answer would be the same, only slower.
     with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
-        results = jax.jit(kernel)(*(value for value, flag in zip(values, is_operand, strict=True) if flag))
+        results = jax.jit(kernel)(*operands)
     return jax.tree.unflatten(jax.tree.structure(shapes), jax.lax.optimization_barrier(results)[0])
 
 

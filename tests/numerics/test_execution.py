@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from jax.test_util import check_grads
 
-from jnzs.numerics.execution import chunks
+from jnzs.numerics.execution import eager
 from jnzs.numerics.execution.lanes import Lanes, evaluate
 from jnzs.numerics.execution.plans import ACCELERATOR, CPU, run_plan
 from jnzs.numerics.execution.program import Method, Program
@@ -47,7 +47,7 @@ def assert_halved(found, x):
 
 @pytest.mark.parametrize("plan", [CPU, ACCELERATOR], ids=["cpu", "accelerator"])
 def test_each_plan_covers_any_batch_length(rng, monkeypatch, plan):
-    monkeypatch.setattr(chunks, "plan_for", lambda platform: plan)
+    monkeypatch.setattr(eager, "plan_for", lambda platform: plan)
     for count in 1, 2, 65, 1100, 4200:
         x = rng.normal(size=(count, 2, 2))
         assert_halved(run(HALVE, (count,), (jnp.asarray(x), jnp.asarray(LIMIT))), x)

@@ -45,6 +45,8 @@ def test_a_kernel_is_one_call_and_survives_arguments_that_it_ignores():
     x = np.arange(9.0).reshape(3, 3)
     assert len(re.findall(r' call\(.*xla_cpu_small_call="true"', kernel.lower(x, x).compile().as_text())) == 1
     np.testing.assert_allclose(kernel(x, x), (x @ x) * scale)
+    closed_over = jax.jit(lambda y: as_one_kernel(jnp.matmul)(jnp.asarray(x) + 0, y))
+    np.testing.assert_allclose(closed_over(x), x @ x)
 
 
 def test_definiteness_ignores_diagonal_scaling_but_not_rounding():

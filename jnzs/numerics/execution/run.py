@@ -18,7 +18,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import PyTree
 
 from jnzs.numerics.batching import core_ranks, flatten_leaf
-from jnzs.numerics.execution.chunks import run_in_chunks
+from jnzs.numerics.execution.eager import run_eagerly
 from jnzs.numerics.execution.plans import ACCELERATOR, CPU, Batch, Plan, run_plan
 from jnzs.numerics.execution.program import Method, Program, differentiated, traced, transposed
 from jnzs.numerics.execution.sharding import equally_varying, over_devices
@@ -82,7 +82,7 @@ def _run_now(*leaves: jax.Array, call: _Call) -> Batch:
         # The batch may be wider than its leaves, and then repeats the same problems.
         batches = {x.shape[: x.ndim - core.ndim] for x, core in zip(leaves, call.program.arguments, strict=True)}
         shape = np.broadcast_shapes(*batches)
-        results = run_in_chunks(call.program, shape, list(leaves), call.devices)
+        results = run_eagerly(call.program, shape, list(leaves), call.devices)
         return (
             results
             if shape == call.shape
