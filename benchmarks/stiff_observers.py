@@ -29,7 +29,8 @@ class _Stopped(Exception):
 
 def spring(fast: float) -> tuple[jnzs.Model, jnzs.Costs]:
     """A damped spring with a first-order actuator per player. One sees and weighs the position, one the speed."""
-    A, I = [[0, 1, 0, 0], [-1, -0.2, 1, 0.5], [0, 0, -fast, 0], [0, 0, 0, -fast]], np.eye(4)
+    A = np.array([[0, 1, 0, 0], [-1, -0.2, 1, 0.5], [0, 0, -fast, 0], [0, 0, 0, -fast]])
+    I = np.eye(4)
     return jnzs.Model(A, fast * I[2:, :, None], I[:2, None]), jnzs.Costs([np.diag(I[0]), np.diag(I[1])], [1, 1])
 
 

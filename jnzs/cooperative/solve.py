@@ -27,7 +27,7 @@ from jnzs.nash.solvers import Auto
 from jnzs.numerics.batching import broadcast_batch, core_rank, map_batch
 from jnzs.numerics.execution.program import Method
 from jnzs.numerics.execution.run import run
-from jnzs.numerics.masking import frozen_unless, zero_derivative_on_failure
+from jnzs.numerics.masking import frozen_unless, zero_derivative_on_failure, zero_unless
 from jnzs.numerics.matrices import Flag, Scalar
 from jnzs.numerics.precision import default_tolerance, full_precision
 from jnzs.problem.arrays import Numeric, Read, common_batch_shape, is_traced, on_device, on_host, read_entries
@@ -128,7 +128,7 @@ def _pooled_affine(game: AffineGame, weights: Float[Array, " players"]) -> Affin
     )
 
 
-def _usable(weights: Read) -> Bool[Array | np.ndarray, "*batch"]:
+def _usable(weights: Read) -> Bool[Array | np.ndarray, "*batch"] | np.bool_:
     return ((weights >= 0) & (weights < jnp.inf)).all(-1) & (weights > 0).any(-1)
 
 
@@ -229,6 +229,6 @@ def _evaluate(tol: float | None, solved: tuple[_Problem, Solution]) -> tuple[Fla
         affine = affine_part(game, K, P, offsets.k)
     code = first_failure(*checks)
     success = code == Status.SUCCESS
-    K, P, affine = jax.tree.map(lambda part: jnp.where(success, part, 0), (K, P, affine))
+    K, P, affine = zero_unless(success, (K, P, affine))
     residual = jnp.where(team.success & (problem.code == Status.SUCCESS), residual, team.residual)
     return success, _Evaluation(code=code, residual=residual, K=K, P=P, affine=affine)

@@ -21,6 +21,7 @@ from jnzs.game.equations import evaluate_gains
 from jnzs.game.instant import gain_gradients, instant
 from jnzs.game.stacked import Gains, Game
 from jnzs.numerics.inverse import inverse
+from jnzs.numerics.masking import choose
 from jnzs.numerics.matrices import Count, Flag, Square, identity_like, norm, sym
 
 # The operations in one step of the barrier method, beyond which a projection is tried first: some 10 ms on a CPU.
@@ -80,7 +81,7 @@ def fit_player(observed: Observed, i: Count, active: Flag) -> Fit:
     fit = Fit(X=jnp.zeros(mask.shape, G.dtype), errors=jnp.full(2, jnp.inf, G.dtype))
     if not observed.diagonal and (G.size // packing.entries) * G.size > _CHEAP_STEP:
         X, definite = definite_solution(jnp.where(active, G, 0).reshape(-1, packing.entries), packing)
-        fit = jax.tree.map(lambda new, old: jnp.where(definite, new, old), checked(X), fit)
+        fit = choose(definite, checked(X), fit)
     return jax.lax.scan(by_barrier, fit, jnp.stack([jnp.ones_like(observed.unit), observed.unit]))[0]
 
 

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool, Shaped
 
 from jnzs.finite_horizon.grid import Grid
 from jnzs.finite_horizon.horizon import Horizon
@@ -55,9 +55,7 @@ def sweep_games(options: Options, games: Games, grid: Grid) -> Sweep:
 def _sweep_each(options: Options, games: Games, grid: Grid) -> Sweep:
     """Discrete games all take as many steps, and share vector lanes. Continuous ones do not wait for each other."""
     functions = [part for part in (games.model, games.costs) if isinstance(part, Varying)]
-    elementary = all(function.is_elementary for function in functions)
-    # XLA would move a constant argument into the kernel, and jaxlib 0.10 aborts on the parameter that is left unread.
-    games, grid = jax.lax.optimization_barrier((games, grid))
+    elementary = all(function.operations.is_elementary for function in functions)
     method = _method(options._replace(shape=()))
     if elementary and sample_of(games.model).dt is not None:
         return run(method, options.shape, (games, grid))
@@ -105,5 +103,5 @@ def _horizon(options: Options, game: Games, grid: Grid) -> Horizon:
     return Horizon.of(game.model, game.costs, game.terminal, grid, leader=options.leader, play=options.play)
 
 
-def _zero_tangent(leaf: Array) -> PyTree:
+def _zero_tangent(leaf: Shaped[Array, "*shape"]) -> Shaped[Array | np.ndarray, "*shape"]:
     return jnp.zeros_like(leaf) if eqx.is_inexact_array(leaf) else np.zeros(leaf.shape, jax.dtypes.float0)

@@ -171,9 +171,6 @@ class AffinePart(NamedTuple):
     steady_input: Float[Array, " m"]
     cost_rate: PerPlayer
 
-    def or_zeros(self, solved: Flag) -> "AffinePart":
-        return jax.tree.map(lambda part: jnp.where(solved, part, 0), self)
-
     def solution_fields(self, inputs: tuple[int, ...]) -> dict[str, PyTree]:
         """The same by the names of `Solution`, for one game or a batch."""
         return {

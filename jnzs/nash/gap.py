@@ -17,7 +17,7 @@ from jnzs.game.validate import validate
 from jnzs.nash.best_reply import Deviation, Reply, Saving, reply_problem, saving_from
 from jnzs.nash.solve import solve_batch
 from jnzs.numerics.batching import core_rank, map_batch
-from jnzs.numerics.masking import frozen_unless
+from jnzs.numerics.masking import frozen_unless, zero_unless
 from jnzs.numerics.matrices import Flag, identity_like
 from jnzs.numerics.precision import full_precision
 from jnzs.problem.arrays import Numeric, PerPlayer, as_state, as_vector, common_batch_shape, leading_shapes, named
@@ -147,7 +147,7 @@ def _savings(model: Model, costs: Costs, laws: _Laws, *replies: Shaped[Array, "p
     saving = jax.vmap(saving_from, [_PER_PLAYER, 0])(deviations, Reply(*replies))
     code = first_failure((invalid != Status.SUCCESS, invalid), (stable, jnp.max(saving.code)))
     counts = stable & (code == Status.SUCCESS)
-    P, p, v, rate = (jnp.where(counts, part, 0) for part in (saving.P, saving.p, saving.v, saving.rate))
+    P, p, v, rate = zero_unless(counts, (saving.P, saving.p, saving.v, saving.rate))
     return Saving(P=P, p=p, v=v, rate=rate, infinite=saving.infinite | ~stable, code=code)
 
 

@@ -31,7 +31,7 @@ from jnzs.game.stacked import Gains, Game, Values, is_affine, split_gains
 from jnzs.numerics.execution.program import Method
 from jnzs.numerics.execution.run import run
 from jnzs.numerics.inverse import checked_inverse
-from jnzs.numerics.masking import zero_derivative_on_failure
+from jnzs.numerics.masking import zero_derivative_on_failure, zero_unless
 from jnzs.numerics.matrices import Flag, Scalar, norm
 from jnzs.numerics.precision import default_tolerance, epsilon
 from jnzs.problem.costs import Costs
@@ -138,7 +138,7 @@ def _complete(tol: float | None, problem: tuple[Model, Solution]) -> tuple[Flag,
             (True, found.certify(solution.residual, tol)),
         )
         solved = code == Status.SUCCESS
-        fields = affine_part(game, K, P, found.k, found.p).or_zeros(solved).solution_fields(model.inputs) | {
+        fields = zero_unless(solved, affine_part(game, K, P, found.k, found.p)).solution_fields(model.inputs) | {
             "K": solution.K,  # These pass through, so that they too lose their derivatives if the offsets fail.
             "P": solution.P,
             "result": dataclasses.replace(solution.result, code=code),

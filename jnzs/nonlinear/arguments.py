@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from jnzs.nonlinear.paths import NonlinearGame
 from jnzs.nonlinear.solution import NonlinearSolution
 from jnzs.numerics.precision import full_precision
-from jnzs.numerics.program import NEEDS_A_VALUE, Program
+from jnzs.numerics.traced_function import NEEDS_A_VALUE, TracedFunction
 from jnzs.problem.arrays import Numeric, PerPlayer, as_array, as_matrix, per_player, require_count, require_shape
 
 Stage: TypeAlias = Callable[[Int[Array, ""], Float[Array, " n"], Float[Array, " m"]], Numeric]
@@ -65,7 +65,7 @@ def as_start(u0: NonlinearSolution | PerPlayer | None, game: NonlinearGame) -> S
 @full_precision
 def _trace(
     name: str, function: Callable[..., Numeric], arguments: tuple[jax.ShapeDtypeStruct, ...], size: int, meaning: str
-) -> Program:
+) -> TracedFunction:
     if not callable(function):
         raise TypeError(f"{name} must be a function, not {type(function).__name__}.")
 
@@ -80,7 +80,7 @@ def _trace(
         return value.astype(arguments[-1].dtype)
 
     try:
-        return Program.trace(checked, *arguments)
+        return TracedFunction.trace(checked, *arguments)
     except NEEDS_A_VALUE as error:
         raise TypeError(
             f"JAX cannot trace {name}. Write it with jax.numpy: jnp.sin for np.sin, jnp.array for np.array, jnp.where "

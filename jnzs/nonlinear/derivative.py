@@ -18,7 +18,7 @@ from jnzs.nonlinear.local_game import PerPlayer, expand, solve_local
 from jnzs.nonlinear.paths import Laws, NonlinearGame, Path, roll_out
 from jnzs.nonlinear.ridge import with_ridge
 from jnzs.numerics.krylov import minimise_residual
-from jnzs.numerics.masks import held_unless, zero_unless
+from jnzs.numerics.masking import frozen_unless, zero_unless
 from jnzs.numerics.matrices import Flag
 from jnzs.numerics.precision import default_aim, epsilon, full_precision
 from jnzs.problem.status import raise_if
@@ -52,7 +52,7 @@ def _implicit_jvp(primals: tuple, tangents: tuple, *, throw: bool) -> tuple[Answ
     # Only the leaves that move are differentiated: the derivative in another, such as an exponent, may be NaN.
     moves = jax.tree.map(lambda move: move is not None, tangents[0], is_leaf=lambda move: move is None)
     moving, resting = eqx.partition(game, moves)
-    moving, move = held_unless(solved, moving), zero_unless(solved, tangents[0])
+    moving, move = frozen_unless(solved, moving), zero_unless(solved, tangents[0])
 
     path = answer.path
     x, u, K = jax.lax.stop_gradient((path.x[:-1], path.u, answer.K))

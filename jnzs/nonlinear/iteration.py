@@ -14,7 +14,7 @@ from jnzs.nonlinear.local_game import LocalGame, LocalSolution, decrements, expa
 from jnzs.nonlinear.paths import Laws, NonlinearGame, Path, roll_out
 from jnzs.nonlinear.ridge import Regularised, solve_with_least_ridge
 from jnzs.numerics.anderson import Mixing, Sample, mix, start_mixing
-from jnzs.numerics.masks import choose
+from jnzs.numerics.masking import choose
 from jnzs.numerics.matrices import Count, Flag, Scalar
 from jnzs.problem.status import Status
 

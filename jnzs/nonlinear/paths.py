@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jnzs.numerics.program import Program
+from jnzs.numerics.traced_function import TracedFunction
 
 
 class NonlinearGame(eqx.Module):
     """x⁺ = step(k, x, u) from x0, where player i pays Σ_k running(k, x, u)[i] + terminal(x)[i] over `steps` steps."""
 
-    step: Program
-    running: Program
-    terminal: Program
+    step: TracedFunction
+    running: TracedFunction
+    terminal: TracedFunction
     x0: Float[Array, " n"]
     inputs: tuple[int, ...] = eqx.field(static=True)
     steps: int = eqx.field(static=True)

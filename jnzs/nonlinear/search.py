@@ -12,7 +12,7 @@ import numpy as np
 from jnzs.nonlinear.certificate import certify
 from jnzs.nonlinear.iteration import Iterate, iterate, no_iterate
 from jnzs.nonlinear.paths import Laws, NonlinearGame
-from jnzs.numerics.masks import choose
+from jnzs.numerics.masking import choose
 from jnzs.numerics.matrices import Count, Flag, Scalar, diagonal
 from jnzs.problem.status import Code, Status, first_failure
 

@@ -1,11 +1,10 @@
-"""Keep failed problems out of a derivative."""
+"""Select between pytrees by a flag, and so keep failed problems out of an answer and out of its derivative."""
 
 from collections.abc import Callable
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
 
 from jnzs.numerics.matrices import Flag
 from jnzs.numerics.precision import full_precision
@@ -14,12 +13,22 @@ Tree = TypeVar("Tree")
 Answer = TypeVar("Answer")
 
 
-def frozen_unless(solved: Bool[Array, "..."], tree: Tree) -> Tree:
+def choose(flag: Flag, first: Tree, otherwise: Tree) -> Tree:
+    """`first` if the flag is set, and `otherwise` if not."""
+    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), first, otherwise)
+
+
+def zero_unless(flag: Flag, tree: Tree) -> Tree:
+    """On the tangents into and out of a derivative rule, this keeps a failed problem's NaN from its neighbours'."""
+    return jax.tree.map(lambda leaf: jnp.where(flag, leaf, 0), tree)
+
+
+def frozen_unless(solved: Flag, tree: Tree) -> Tree:
     """The same values, with a zero derivative where a problem is not `solved`.
 
     Masking a result is not enough: zero times NaN is NaN, which would reach every leaf that the problems share.
     """
-    return jax.tree.map(lambda leaf: jnp.where(solved, leaf, jax.lax.stop_gradient(leaf)), tree)
+    return choose(solved, tree, jax.lax.stop_gradient(tree))
 
 
 def zero_derivative_on_failure(function: Callable[[Tree], tuple[Flag, Answer]]) -> Callable[[Tree], Answer]:

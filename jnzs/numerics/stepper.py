@@ -12,6 +12,7 @@ from equinox.internal import unvmap_any
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
+from jnzs.numerics.masking import choose
 from jnzs.numerics.matrices import Count, Flag, Scalar
 from jnzs.numerics.precision import epsilon
 from jnzs.numerics.radau import Flat, Stages, System, radau_step
@@ -87,7 +88,7 @@ class Solver(diffrax.AbstractSolver):
             fixed = jax.lax.stop_gradient(length)
             cost = implicit_cost(y0.size)
             after_explicit = method.after_explicit(fixed, t1 >= self.end, cost)
-            following = _select(method.implicit, method.after_implicit(fixed, cost), after_explicit)
+            following = choose(method.implicit, method.after_implicit(fixed, cost), after_explicit)
         longest = jnp.where(method.implicit & ~following.implicit, method.explicit_step, jnp.inf)
         verdict = _Verdict(error=taken.error / self.tol, longest_next=longest)
         memory = _Memory(rate=taken.rate, known=~method.implicit, method=following)
@@ -183,8 +184,4 @@ def _may_be_stiff(system: System, t: Scalar, y: Flat) -> bool:
 
 def _where_needed(needed: Flag, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
     """`compute()` if `needed`. Unlike `lax.cond`, it does no work under `vmap` while no member needs it."""
-    return jax.lax.cond(unvmap_any(needed), lambda: _select(needed, compute(), otherwise), lambda: otherwise)
-
-
-def _select(first: Flag, a: PyTree, b: PyTree) -> PyTree:
-    return jax.tree.map(lambda x, y: jnp.where(first, x, y), a, b)
+    return jax.lax.cond(unvmap_any(needed), lambda: choose(needed, compute(), otherwise), lambda: otherwise)

@@ -60,7 +60,8 @@ def compose(first: Transition, second: Transition) -> Transition:
     """One transition after the other."""
     factor = jnp.exp(-first.discounting)
     covariance = noise_cost = None
-    if first.covariance is not None and first.noise_cost is not None and second.noise_cost is not None:
+    if first.covariance is not None and second.covariance is not None:
+        assert first.noise_cost is not None and second.noise_cost is not None
         covariance = congruence(first.covariance, second.matrix.T) + second.covariance
         noise_cost = first.noise_cost + factor * (second.noise_cost + _mean_cost(second.value, first.covariance))
     return Transition(
@@ -76,7 +77,7 @@ def later_end(loop: Loop, so_far: Transition) -> Transition:
     """The rate of change of a transition as the end of its interval moves forwards."""
     weight = jnp.exp(-so_far.discounting) * loop.weight
     covariance = noise_cost = None
-    if so_far.covariance is not None:
+    if so_far.covariance is not None and loop.intensity is not None:
         covariance = 2 * sym(loop.drift @ so_far.covariance) + loop.intensity
         noise_cost = _mean_cost(weight, so_far.covariance)
     return Transition(

@@ -11,6 +11,7 @@ from jnzs.game.instant import is_regular
 from jnzs.game.scaling import in_units, natural_units
 from jnzs.game.stacked import Gains, Values, is_affine, stack_affine_game, stack_game
 from jnzs.game.validate import validate
+from jnzs.numerics.masking import zero_unless
 from jnzs.numerics.matrices import Flag, Scalar
 from jnzs.numerics.precision import default_tolerance
 from jnzs.open_loop.stationary import (
@@ -102,4 +103,4 @@ def solve_certified(problem: tuple[Model, Costs, Result]) -> tuple[Flag, tuple[A
     verdict = Verdict(
         code=code, residual=jnp.nan_to_num(residual, nan=jnp.inf, posinf=jnp.inf), unique=solved & is_unique(scaled, P)
     )
-    return solved, (jax.tree.map(lambda part: jnp.where(solved, part, 0), answer), verdict)
+    return solved, (zero_unless(solved, answer), verdict)

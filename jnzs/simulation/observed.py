@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jnzs.numerics import march
+from jnzs.numerics.masking import choose
 from jnzs.numerics.matrices import Scalar, diagonal
 from jnzs.numerics.transition import Loop, Scales, Transition, constant_transition, standstill
 from jnzs.observers.design import Observers, SteadyObservers, scheme_of
@@ -129,7 +129,7 @@ def walk_observed(
         held = memory.held.over(node, lambda length: constant_transition(source.loop_at(memory.M), length), settled)
         y = Both(source=memory.M, transition=standstill(first_loop))
         y, progress = march.advance(equation, y, node, memory.progress, scheme.tolerance, stepping)
-        transition = jax.tree.map(lambda a, b: jnp.where(settled, a, b), held.transition, y.transition)
+        transition = choose(settled, held.transition, y.transition)
         return _Memory(M=y.source, progress=progress, held=held), rooted(transition)
 
     nodes, wanted = march.with_checks(ts[1:] - ts[0])

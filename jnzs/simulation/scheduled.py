@@ -16,6 +16,7 @@ from jnzs.finite_horizon.horizon import Horizon
 from jnzs.finite_horizon.play import OpenLoop, Stack
 from jnzs.game.stacked import Gains
 from jnzs.numerics import march, radau
+from jnzs.numerics.masking import choose
 from jnzs.numerics.matrices import Scalar, sym
 from jnzs.numerics.symmetric import symmetric_stages
 from jnzs.numerics.transition import Loop, Scales, Transition, standstill
@@ -106,7 +107,7 @@ def walk_scheduled(
         equation = Driven(source=placed, backwards=True, may_be_stiff=may_be_stiff, slack=_SLACK)
         span = 0.0, jnp.where(progress.state == march.RUNNING, later - earlier, 0)
         y, _, progress = march.integrate(equation, Both(P, still), span, progress, tolerance(ts.dtype), stepping)
-        transition = jax.tree.map(lambda own, none: jnp.where(earlier < ts[-1], own, none), y.transition, still)
+        transition = choose(earlier < ts[-1], y.transition, still)
         return (y.source, progress), (rooted(transition), source.gains(earlier, y.source))
 
     progress = halted_by(faults, march.Progress.start(source.riccati.pace))

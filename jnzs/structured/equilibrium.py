@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from jnzs.game.stacked import Gains, Values
 from jnzs.numerics.in_turn import in_turn
 from jnzs.numerics.inverse import LARGEST_WITHOUT_LIBRARY, checked_inverse
-from jnzs.numerics.masks import held_unless, zero_unless
+from jnzs.numerics.masking import frozen_unless, zero_unless
 from jnzs.numerics.matrices import Count, Flag, Scalar, identity_like
 from jnzs.numerics.precision import default_tolerance, full_precision
 from jnzs.problem.status import Code, Status, first_failure, raise_if, raise_on_status
@@ -87,7 +87,7 @@ def _implicit(throw: bool, problem: StructuredGame, answer: Answer, replies: Gai
 def _implicit_jvp(throw: bool, primals: tuple, tangents: tuple) -> tuple[Answer, Answer]:
     answer = _implicit(throw, *primals)
     problem, _, replies, solved = primals
-    problem, move = held_unless(solved, problem), zero_unless(solved, tangents[0])
+    problem, move = frozen_unless(solved, problem), zero_unless(solved, tangents[0])
     F = answer.F
 
     def conditions(problem: StructuredGame, F: Entries) -> Entries:

@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 
 from jnzs.numerics.inverse import checked_inverse
-from jnzs.numerics.masks import choose
+from jnzs.numerics.masking import choose
 from jnzs.numerics.matrices import Count, Flag, Scalar
 from jnzs.numerics.precision import default_tolerance, epsilon
 from jnzs.structured.equations import (

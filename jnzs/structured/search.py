@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from jnzs.game.equations import closed_loop
 from jnzs.numerics.lyapunov import first_shift, sum_series
-from jnzs.numerics.masks import choose
+from jnzs.numerics.masking import choose
 from jnzs.numerics.matrices import Count, Flag, Scalar, Square, diagonal, identity_like
 from jnzs.numerics.precision import default_aim, epsilon
 from jnzs.problem.status import Status

@@ -108,7 +108,7 @@ def test_a_function_is_known_by_what_it_computes():
     first, same = (Varying.of("system", function, 0.0) for function in (model, lambda t: model(t)))
     gain = 1 + 1e-15
     changed = Varying.of("system", model, 0.0)
-    assert first.program == same.program != changed.program
+    assert first.operations == same.operations != changed.operations
     assert gain == changed(1.0).A
 
 
