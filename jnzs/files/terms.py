@@ -92,8 +92,8 @@ def _input_matrices(B: Value, costs: Costs) -> Value:
     """One matrix per player, from a list of them or from [B1 B2 …], which the sizes of the R_ii divide."""
     n, m = costs.states, sum(costs.inputs)
     if isinstance(B, Parts):
-        # MATLAB files have no vectors, so a single input column may have been saved as a row.
-        return [b.T if isinstance(b, np.ndarray) and b.shape == (1, n) else b for b in B]
+        # A single input column may be a vector, or a row in a MATLAB file, which has no vectors.
+        return [_column(b) if is_flat(b) and np.size(b) == n else b for b in B]
     try:
         whole = np.asarray(B, float) if depth(B) <= 2 else None
     except (TypeError, ValueError):
@@ -104,7 +104,7 @@ def _input_matrices(B: Value, costs: Costs) -> Value:
         whole = whole.reshape(n, m)
     if whole.shape == (costs.players, n) and not isinstance(B, MatrixText):
         if whole.shape != (n, m):
-            return list(whole)
+            return [_column(vector) for vector in whole]
         if not np.array_equal(whole, whole.T):
             return _listed_vectors(B)
     if whole.shape == (n, m):
@@ -120,7 +120,11 @@ def _listed_vectors(B: Value) -> Value:
     if isinstance(B, np.ndarray):
         raise ValueError(f"B is {len(B)}×{len(B)}, so its rows or its columns could belong to the players. {remedy}")
     warn_user(f"B is read as a list of the players' input vectors, not as [B1 B2 ...]. {remedy}")
-    return [[[entry] for entry in vector] for vector in B]
+    return [_column(vector) for vector in B]
+
+
+def _column(vector: Value) -> list[list[float]]:
+    return np.reshape(vector, (-1, 1)).tolist()
 
 
 def output_matrices(values: Record, costs: Costs) -> Value:

@@ -279,6 +279,10 @@ def test_diagonals_that_look_like_one_matrix(load):
     assert load({"Q1": [1, 0], "Q2": [0, 1], "R": [1, 1]}).costs.Q[1].tolist() == [[0, 0], [0, 1]]
 
 
+def test_numbered_vectors_draw_no_warning(load):
+    assert load(SMALL | {"B": None, "B1": [0, 1], "B2": [2, 0]}).model.B[1].tolist() == [[2], [0]]
+
+
 def test_one_output_matrix_is_shared(load):
     assert load(SMALL | {"C": [[1, 2]]}).model.C[1].tolist() == [[1, 2]]
     with pytest.warns(UserWarning, match="every player measures all its rows"):
