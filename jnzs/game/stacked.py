@@ -11,7 +11,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
-from jnzs.numerics.matrices import Matrices, Square, congruence, identity_like
+from jnzs.numerics.matrices import Matrices, Square, identity_like
 from jnzs.problem.costs import Costs
 from jnzs.problem.model import Model
 
@@ -163,9 +163,17 @@ def _affine_form(form: Float[Array, "players n+m n+m"], costs: Costs) -> Float[A
 
     nominal = None if costs.nominal_input is None else [jnp.concatenate(costs.nominal_input)] * costs.players
     origin = jnp.concatenate([per_player(costs.target, n), per_player(nominal, m)], 1)
-    select = np.delete(np.eye(n + 1 + m, dtype=dtype), n, 0)  # From (x, 1, u) to (x, u).
-    one = np.eye(n + 1 + m, dtype=dtype)[n]
     r = None if costs.input_linear is None else [jnp.concatenate(row) for row in costs.input_linear]
+    slope = jnp.concatenate([per_player(costs.linear, n), per_player(r, m)], 1)
     constant = per_player(None if costs.constant is None else [d[None] for d in costs.constant], 1)
-    linear = jnp.concatenate([per_player(costs.linear, n), constant / 2, per_player(r, m)], 1)[..., None] * one
-    return congruence(form, select - origin[..., None] * one) + linear + linear.mT
+    if costs.target is not None or nominal is not None:  # (z − z̄)'F(z − z̄) = z'Fz − 2(Fz̄)'z + z̄'Fz̄
+        pull = jnp.matvec(form, origin)
+        slope -= pull
+        constant += jnp.sum(origin * pull, 1, keepdims=True)
+
+    def after_the_states(whole: Matrices, part: Matrices, axis: int) -> Matrices:
+        states, inputs = jnp.split(whole, [n], axis)
+        return jnp.concatenate([states, part, inputs], axis)
+
+    column = after_the_states(slope, constant, 1)[..., None]
+    return after_the_states(after_the_states(form, slope[:, None], 1), column, 2)
