@@ -17,17 +17,21 @@ from jnzs.numerics.execution.run import run
 
 class Halving(NamedTuple):
     value: jax.Array
-    attempts: jax.Array
+    attempt: jax.Array
+    news: jax.Array
     unfinished: jax.Array
 
 
 def first(problem):
     x, limit = problem
-    return Halving(x @ x, jnp.int32(0), jnp.max(x @ x) > limit[0, 0])
+    return Halving(x @ x, jnp.int32(0), jnp.bool_(True), jnp.max(x @ x) > limit[0, 0])
 
 
 def again(problem, state):
-    return Halving(state.value / 2, state.attempts + 1, jnp.max(state.value) / 2 > problem[1][0, 0])
+    """Only every third attempt halves the value."""
+    news = state.attempt % 3 == 2
+    value = jnp.where(news, state.value / 2, state.value)
+    return Halving(value, state.attempt + 1, news, jnp.max(value) > problem[1][0, 0])
 
 
 HALVE = Method(first, again)
@@ -42,7 +46,7 @@ def halved(x):
 def assert_halved(found, x):
     value, attempts = halved(x)
     np.testing.assert_allclose(found[0], value, rtol=1e-12, atol=1e-14)
-    np.testing.assert_array_equal(found[1], attempts)
+    np.testing.assert_array_equal(found[1], 3 * attempts)
 
 
 @pytest.mark.parametrize("plan", [CPU, ACCELERATOR], ids=["cpu", "accelerator"])

@@ -48,5 +48,6 @@ def first_pass(tol: float, task: Task) -> Search:
         outcome=for_user(answer, game, units, meaningful=refused == Status.SUCCESS),
         attempt=jnp.int32(0),
         resumable=end.stabilised & (verdict.residual < _NEAR),
+        news=jnp.bool_(True),
         unfinished=code == Status.NOT_FOUND,
     )

@@ -57,6 +57,7 @@ def rescue(tol: float, restarts: int, task: Task, search: Search) -> Search:
         outcome=outcome,
         attempt=search.attempt + 1,
         resumable=search.resumable,
+        news=more_telling,
         unfinished=~finished & (search.attempt + 1 < attempts),
     )
 

@@ -10,4 +10,5 @@ class Search(NamedTuple):
     outcome: Outcome  # The most telling one so far.
     attempt: Count  # The number of the next attempt.
     resumable: Flag  # Whether the first pass came close, so that the next attempt should go on from there.
+    news: Flag  # Whether the last attempt replaced the outcome.
     unfinished: Flag

@@ -106,15 +106,27 @@ class _Accelerator:
 
     def attempts(self, program: Program, problems: Batch, state: Batch) -> Batch:
         count = batch_length(state)
-        width = min(ATTEMPT_WIDTH, count, max(self._BLOCK_ENTRIES // footprint(program.again).entries, 1))
+        width = int(np.clip(self._BLOCK_ENTRIES // footprint(program.again).entries, 1, ATTEMPT_WIDTH))
+        lane = np.arange(width, dtype=np.int32)
 
         def attempt(state: Batch) -> Batch:
-            (index,) = jnp.nonzero(program.unfinished(state), size=width, fill_value=count)
-            # Spare lanes repeat the first problem, so they prolong no loop. Their results are dropped.
-            source = jnp.where(index < count, index, index[0])
-            group = [x if len(x) == 1 else x[source] for x in problems + state]
+            # Where there are more lanes than problems, each problem makes its next `depth` attempts side by side.
+            unfinished = program.unfinished(state)
+            left = jnp.minimum(jnp.sum(unfinished, dtype=jnp.int32), width)
+            depth = width // left
+            ahead = jnp.minimum(lane, left * depth - 1) % depth
+            problem = jnp.nonzero(unfinished, size=width)[0][jnp.minimum(lane // depth, left - 1)]
+            own = program.unflatten([x[problem] for x in state])
+            group = [x if len(x) == 1 else x[problem] for x in problems]
+            group += jax.tree.leaves(own._replace(attempt=own.attempt + ahead))
             results = _side_by_side(program.again, Lanes(width, self._STEPS_PER_TEST), group)
-            return [old.at[index].set(new, mode="drop") for old, new in zip(state, results, strict=True)]
+
+            # An attempt with news outdates the later ones. So the first such stands, or else the last.
+            found = program.unflatten(results)
+            stands = found.news | ~found.unfinished | (ahead == depth - 1)
+            first = jnp.full(count, width).at[problem].min(jnp.where(stands, lane, width))
+            target = jnp.where(first[problem] == lane, problem, count)
+            return [old.at[target].set(new, mode="drop") for old, new in zip(state, results, strict=True)]
 
         return while_loop(lambda state: jnp.any(program.unfinished(state)), attempt, state)
 

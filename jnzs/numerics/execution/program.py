@@ -18,6 +18,9 @@ from jnzs.numerics.precision import full_precision
 class Method(NamedTuple):
     """`state = first(problem)`, and then `state = again(problem, state)` for as long as `state.unfinished`.
 
+    That state is a named tuple. `again` adds one to its `attempt`, and sets `news` if it changes anything else but
+    `unfinished`. So an accelerator may make several attempts at once.
+
     Traces are kept for as long as the functions are the same objects, and the functions close over no arrays.
     Without `again`, the result may be any pytree, and the method is differentiable.
     """
