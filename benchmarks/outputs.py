@@ -1,7 +1,7 @@
 """`identify` beside other libraries, on simulated logs of outputs: how near is the model, and how long does it take?
 
-The others are told the true order, and get signals without their means. jax-sysid gets one start; it asks for an
-older JAX, so install it and jaxopt with `--no-deps`.
+The others are told the true order, with the states of any delay, and get signals without their means. jax-sysid gets
+one start; it asks for an older JAX, so install it and jaxopt with `--no-deps`.
 """
 
 import contextlib
@@ -20,6 +20,7 @@ from benchmarks.hidden import Log, Plant, carts, heaters, record
 
 HORIZON = 10  # Block rows of the subspace methods, on the short log; the longer ones allow twice as many.
 SHORT_LOG = 1000
+ORDER = 4  # Of both plants, without a delay. `identify` counts the order so, and finds the delay itself.
 
 
 def with_jnzs(log: Log, order: int | None) -> Plant:
@@ -59,7 +60,7 @@ def with_jax_sysid(log: Log, order: int) -> Plant:
 
 METHODS: dict[str, tuple[str, Callable[[Log, int], Plant]]] = {
     "jnzs, order chosen": ("jnzs", lambda log, _: with_jnzs(log, None)),
-    "jnzs, order given": ("jnzs", with_jnzs),
+    "jnzs, order given": ("jnzs", lambda log, _: with_jnzs(log, ORDER)),
     "nfoursid": ("nfoursid.nfoursid", with_nfoursid),
     "sippy-unipi, N4SID": ("sippy_unipi", functools.partial(with_sippy, "N4SID")),
     "sippy-unipi, PARSIM-K": ("sippy_unipi", functools.partial(with_sippy, "PARSIM-K")),

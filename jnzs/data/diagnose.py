@@ -85,7 +85,7 @@ class Diagnosis(eqx.Module):
 
     @property
     def delay(self) -> Float[Values, "*batch m"] | None:
-        """The delay of each input, in units of time."""
+        """The delay of each input, in units of time; minus one sample for inputs that were logged a row late."""
         return self._log.report.delay if self._log else None
 
     @property

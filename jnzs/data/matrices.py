@@ -108,7 +108,8 @@ class Data(eqx.Module):
             sensor_drift: "auto" fits a slow drift of the sensors where the log shows one, and True always does.
                 Numbers give each sensor's known rate per unit of time, and False turns it off.
             delay: "auto" fits the delay τ of the inputs where the log shows one. A time, or one per input, fixes it,
-                and False turns it off. The data describe the plant without the delay.
+                and False turns it off. The data describe the plant without the delay. "auto" also finds inputs that
+                were logged a row late, as a delay of minus one sample.
             spikes: "auto" sets aside samples that are far off. A list gives their times, and False keeps every sample.
             window: the steps over which equations are averaged. "auto" takes the number that gives the least variance.
             progress: whether to show a progress bar. By default, for a long log in a terminal or a notebook.
@@ -150,7 +151,7 @@ class Data(eqx.Module):
     @property
     def delay(self) -> Float[Values, "*batch"]:
         """The longest input delay that was taken out of a log, in units of time."""
-        return np.zeros(()) if self.evidence is None else self.evidence.report.delay.max(-1)
+        return np.zeros(()) if self.evidence is None else self.evidence.report.delay.max(-1, initial=0)
 
     @property
     def states(self) -> int:

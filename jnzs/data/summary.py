@@ -37,7 +37,9 @@ def _fitted_lines(found: Record, point_given: bool) -> list[str]:
         lines.append(f"Operating point, {source}: x = {_numbers(point['x'])}, u = {_numbers(point['u'])}")
     if found["sensor_drift"]:
         lines.append(f"Sensor drift, taken out: {_numbers(found['sensor_drift'])} per unit of time")
-    if any(delay := found["delay"]):
+    if min(delay := found["delay"]) < 0:
+        lines.append("Inputs moved up by a row: each was logged at the end of the step in which it acted")
+    elif any(delay):
         times = f"{delay[0]:.4g}" if len(set(delay)) == 1 else _numbers(delay)
         lines.append(f"Input delay, taken out: {times}. The gains are those of the plant without it.")
     if found["spikes"]:

@@ -14,7 +14,7 @@ from jnzs.game.margins import feedback_gains
 from jnzs.numerics.inverse import checked_inverse, inverse
 from jnzs.numerics.matrices import identity_like
 from jnzs.numerics.precision import full_precision
-from jnzs.problem.arrays import Numeric, PerPlayer, as_array, as_vector
+from jnzs.problem.arrays import Numeric, PerPlayer, as_array, as_vector, is_traced
 from jnzs.problem.model import Model
 from jnzs.problem.solution import Solution
 from jnzs.problem.status import raise_if, raise_on_status
@@ -81,8 +81,7 @@ class Controller(eqx.Module):
                 input that was really applied, so it does not wind up.
         """
         x = as_vector("x", x, len(self.A), "the controller's state comes from start or step")
-        low, high = (as_array("limits", limit) for limit in ((-np.inf, np.inf) if limits is None else limits))
-        return _step(self, x, self._as_output(y), low, high)
+        return _step(self, x, self._as_output(y), *_as_limits(limits, sum(self.inputs)))
 
     def to_control(self, offsets: bool | None = None) -> "control.StateSpace":
         """A system of python-control, with the inputs y[k] and the outputs u[k]. See `matrices` for `offsets`."""
@@ -114,6 +113,22 @@ class Controller(eqx.Module):
 
     def _as_output(self, y: Numeric) -> Float[Array, " p"]:
         return as_vector("y", y, len(self.settled_output), "one entry per output")
+
+
+def _as_limits(limits: tuple[Numeric, Numeric] | None, m: int) -> tuple[Float[Array, "#m"], Float[Array, "#m"]]:
+    """With two inputs, a pair for each input has the right shape too. Its mark is that it leaves them no room."""
+    given = (-np.inf, np.inf) if limits is None else limits
+    bounds = [as_array("limits", limit) for limit in (given if np.iterable(given) else ())]
+    valid = len(bounds) == 2 and all(bound.shape[-1:] in ((), (1,), (m,)) for bound in bounds)
+    if valid and not is_traced(bounds):
+        room = np.subtract(np.asarray(bounds[1]), np.asarray(bounds[0]))
+        valid = bool(np.all(room >= 0) and np.any(room > 0))
+    if not valid:
+        raise ValueError(
+            f"limits must be (least, greatest), each one number or one for each of the {m} inputs, with room between "
+            f"them, but it is {limits!r}."
+        )
+    return bounds[0], bounds[1]
 
 
 def controller(plant: IdentifiedPlant, solution: Solution | PerPlayer) -> Controller:

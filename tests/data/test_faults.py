@@ -36,6 +36,23 @@ def test_the_operating_point_becomes_the_drift(rng, point, discrete):
     assert np.abs(plant @ rest).max() < 1e-8
 
 
+@pytest.mark.parametrize(("noise", "tolerance"), [(0, 1e-10), (0.003, 0.02)])
+def test_inputs_that_were_logged_a_row_late_are_moved_up(rng, noise, tolerance):
+    t, x, u = record(STABLE, rng, 800, 0.1, 5, noise=noise)
+    data = Data.from_samples(t[1:], x[1:], [own[:-1] for own in u])
+    assert plant_error(data, STABLE) < tolerance
+    assert data.delay == 0 and "moved up by a row" in repr(jnzs.diagnose(data))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"spikes": np.arange(50) == 5}, r"t\[mask\]"), ({"spikes": [False] * 50}, "mask"), ({"delay": None}, "auto")],
+)
+def test_a_mask_or_none_is_not_read_as_a_time(rng, options, message):
+    with pytest.raises(ValueError, match=message):
+        Data.from_samples(*record(STABLE, rng, 50, 0.1), **options)
+
+
 def test_pooled_logs_keep_their_drift(rng):
     data = Data.pool([Data.from_samples(*moved(record(STABLE, rng, 100, h))) for h in (0.05, 0.4)])
     assert error([data.drift], [-np.hstack([STABLE.A, *STABLE.B]) @ np.concatenate([X0, U0])]) < 1e-9

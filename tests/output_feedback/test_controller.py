@@ -76,6 +76,12 @@ def test_the_controller_plays_the_true_equilibrium_in_the_logs_units(law):
     np.testing.assert_allclose([law.settled_output, law.settled_input], [y[-1], u[-1]], atol=1e-4)
 
 
+@pytest.mark.parametrize("limits", [[(0, 100), (0, 100)], [(0, 100), (0, 50)], (0, [1, 2, 3]), (0, 1, 2), 5])
+def test_limits_that_are_not_least_and_greatest_are_refused(law, limits):
+    with pytest.raises(ValueError, match="least, greatest"):
+        law.step(law.start(AMBIENT), AMBIENT, limits)
+
+
 def test_a_limited_input_leaves_the_estimate_right(law):
     K, x = true_law(), np.zeros(3)
     inputs = run(law, x, 30, limits=(0, [1.5, 9]))[1]

@@ -14,6 +14,7 @@ from jnzs.data.outputs.report import Report
 from jnzs.data.outputs.selection import highest_order
 from jnzs.data.outputs.stretch import SHORTEST_STRETCH, Stretch, count_rows, sample
 from jnzs.data.outputs.validation import doubts, validate
+from jnzs.data.sampled.options import is_auto, is_switch
 from jnzs.problem.arrays import Numeric, PerPlayer, require_count
 from jnzs.problem.model import Model
 from jnzs.problem.warn import warn_user
@@ -31,21 +32,22 @@ def identify(
 
     Args:
         t: the increasing sample times. They may be slightly uneven, and samples may be missing.
-        y: the measured outputs, a row per sample. NaN marks a missing measurement.
+        y: the measured outputs, a row per sample. NaN marks a missing measurement. A list of such tables, one
+            per sensor or per player, is put side by side.
         u: per player, its inputs, a row per sample. Each row is held until the next, and first shows in the next y.
         order: the number of states, not counting those of the delay. By default it is chosen.
         delay: the delay of all inputs or of each, in units of time; it is rounded to whole samples. By default it is
-            chosen, unless `order` is given: then there is none.
+            chosen, with or without `order`; 0 turns it off.
         spikes: whether to set aside lone samples that lie far from their neighbours.
 
     For several runs, pass a list with one entry per run as each of `t`, `y` and `u`. A model that explains the log
     poorly draws a `DataWarning`. The fit runs in NumPy and in float64, outside `jit`; the plant is a pytree.
     """
-    if not isinstance(spikes, bool | np.bool_):
+    if not (is_auto(spikes) or is_switch(spikes)):
         raise ValueError(f"The option spikes must be True or False for a log of outputs, but it is {spikes!r}.")
-    record = as_record(t, y, u, spikes)
+    record = as_record(t, y, u, bool(spikes))
     orders = _orders(order, sample(record.stretches))
-    samples = _as_samples(0 if delay is None and order is not None else delay, record)
+    samples = _as_samples(delay, record)
     plant = _as_plant(record, estimate(record.stretches, orders, samples))
     for message in plant.report.warnings:
         warn_user(message, DataWarning)
@@ -65,10 +67,11 @@ def _orders(order: int | None, stretches: list[Stretch]) -> range:
 
 
 def _as_samples(delay: Numeric | None, record: Record) -> tuple[int, ...] | None:
-    """A user's delay as whole samples per input."""
-    if delay is None:
+    """A user's delay as whole samples per input. None leaves it open, as do "auto" and True in `Data.from_samples`."""
+    if delay is None or is_auto(delay) or (is_switch(delay) and delay):
         return None
-    m, times = sum(record.inputs), np.asarray(delay)
+    m = sum(record.inputs)
+    times = np.asarray(delay)
     longest = (max(count_rows([part]) for part in sample(record.stretches)) - SHORTEST_STRETCH) // 2 * record.dt
     numbers = times.dtype.kind in "biuf" and times.shape in ((), (1,), (m,))
     if not (numbers and np.all((times >= 0) & (times <= longest))):
@@ -108,9 +111,11 @@ def _as_plant(record: Record, found: Estimate) -> IdentifiedPlant:
         input_scale=record.u_units.scale,
         deviations=system_deviations,
     )
-    n, players = fitted.model.order + sum(delay), np.cumsum(record.inputs[:-1], dtype=int)
+    n = fitted.model.order + sum(delay)
+    players = np.cumsum(record.inputs[:-1], dtype=int)
     A, B, L = np.hsplit(system[:n], [n, n + len(delay)])
-    (u0, y0), u_units, y_units = operating_point(fitted), record.u_units, record.y_units
+    u0, y0 = operating_point(fitted)
+    u_units, y_units = record.u_units, record.y_units
     return IdentifiedPlant(
         model=Model(_as_jax(A), [_as_jax(b) for b in np.hsplit(B, players)], dt=record.dt),
         C=_as_jax(system[n:, :n]),

@@ -8,7 +8,8 @@ from jaxtyping import Bool, Float
 
 from jnzs.data.outputs.grid import bridged, on_grid, sample_time
 from jnzs.data.outputs.stretch import SHORTEST_STRETCH, Stretch, known_rows
-from jnzs.data.sampled.runs import Run, as_runs
+from jnzs.data.outputs.thinning import at_sensor_rate
+from jnzs.data.sampled.runs import Run, as_runs, lists_runs
 from jnzs.problem.arrays import Numeric, PerPlayer, is_traced
 
 _LONGEST_STRETCH = 5000  # Longer ones are cut up, which bounds the memory and lets the offset follow a slow drift.
@@ -41,14 +42,21 @@ def as_record(t: Numeric, y: Numeric, u: PerPlayer, spikes: bool) -> Record:
     """Check one run, or a list of them if `t` is a list of vectors. `spikes` says whether to set those aside."""
     if is_traced((t, y, u)):
         raise TypeError("identify looks at the numbers, so call it outside jit, vmap and grad. Its plant then traces.")
-    checked = as_runs(t, y, u, None, name="y", blanks=True)
+    checked = as_runs(t, _as_one_table(t, y), u, None, name="y", blanks=True)
     runs = [_as_stretch(run) for run in checked]
+    thinned = at_sensor_rate(runs)
+    runs = thinned or runs
     dt = sample_time(runs)
     gridded = [on_grid(run, dt) for run in runs]
     stretches = [part for parts, _ in gridded for part in parts if known_rows(part) >= SHORTEST_STRETCH]
     if not stretches:
         raise ValueError(f"The log has no {SHORTEST_STRETCH} rows without a break. Record for longer.")
     notes = []
+    if thinned:
+        notes.append(
+            f"The outputs are measured only every {dt:.4g}, so those rows are used. An input that changes between them "
+            "counts as its mean, which blurs fast modes."
+        )
     if len(runs) > 1:
         notes.append(f"Each of the {len(runs)} runs has its own operating point. The model takes their mean.")
     if any(resampled for _, resampled in gridded):
@@ -79,6 +87,17 @@ def as_record(t: Numeric, y: Numeric, u: PerPlayer, spikes: bool) -> Record:
         span=float(sum(run.t[-1] - run.t[0] for run in runs)),
         notes=notes,
     )
+
+
+def _as_one_table(t: Numeric, y: Numeric) -> Numeric:
+    """Outputs that are listed by sensor or by player, as `read_log` gives them, side by side."""
+    if not isinstance(y, list | tuple):
+        return y
+    if lists_runs(t):
+        return list(map(_as_one_table, t, y)) if len(y) == len(t) else y
+    rows = np.shape(t)[:1]
+    is_listed = y and (len(y),) != rows and all(np.shape(part)[:1] == rows for part in y)
+    return np.column_stack(y) if is_listed else y
 
 
 def _as_stretch(run: Run) -> Stretch:

@@ -48,7 +48,7 @@ def as_options(
             "A fitted sensor drift needs a fitted operating point in each run. Leave the option operating_point at "
             "auto, or give the option sensor_drift as the known rate of each sensor."
         )
-    if not _is_auto(window):
+    if not is_auto(window):
         require_count("window", window, 1)
     return Options(
         hold=_as_hold(hold, dt, runs),
@@ -57,8 +57,8 @@ def as_options(
         origin=origin,
         drifts=drifts,
         drift_rate=drift_rate,
-        delay=None if _is_auto(delay) else _as_delay(delay, runs),
-        spikes=None if _is_auto(spikes) or spikes is True else _as_spikes(spikes, runs),
+        delay=None if is_auto(delay) else _as_delay(delay, runs),
+        spikes=None if is_auto(spikes) or spikes is True else _as_spikes(spikes, runs),
         window=None if isinstance(window, str) else int(window),
     )
 
@@ -75,17 +75,17 @@ def without_known_terms(log: Log, options: Options) -> Log:
     return log
 
 
-def _is_auto(value: object) -> bool:
+def is_auto(value: object) -> bool:
     return isinstance(value, str) and value == "auto"
 
 
-def _is_switch(value: object) -> bool:
+def is_switch(value: object) -> bool:
     return isinstance(value, bool | np.bool_)
 
 
 def _as_hold(hold: str | bool, dt: float | None, runs: list[Run]) -> Hold | None:
     names = {"auto": None} | {choice.name.lower(): choice for choice in Hold}
-    if _is_switch(hold):
+    if is_switch(hold):
         hold = "held" if hold else "smooth"
     if not isinstance(hold, str) or hold not in names:
         raise ValueError(f"hold must be one of {', '.join(map(repr, names))}, but it is {hold!r}.")
@@ -99,7 +99,7 @@ def _as_hold(hold: str | bool, dt: float | None, runs: list[Run]) -> Hold | None
 
 
 def _as_dt(discrete: bool | float, runs: list[Run]) -> float | None:
-    stated = None if _is_switch(discrete) else as_sample_time(discrete)
+    stated = None if is_switch(discrete) else as_sample_time(discrete)
     if not discrete:
         return None
     if is_traced([run.t for run in runs]):
@@ -113,9 +113,9 @@ def _as_dt(discrete: bool | float, runs: list[Run]) -> float | None:
 
 
 def _as_operating_point(value: Numeric, run: Run) -> tuple[Offsets | None, Values | None]:
-    if _is_auto(value):
+    if is_auto(value):
         return None, None
-    if _is_switch(value):
+    if is_switch(value):
         return Offsets.PER_RUN if value else Offsets.NONE, None
     if isinstance(value, str) and value == "shared":
         return Offsets.SHARED, None
@@ -134,13 +134,13 @@ def _as_operating_point(value: Numeric, run: Run) -> tuple[Offsets | None, Value
 
 
 def _as_sensor_drift(value: Numeric, states: int) -> tuple[bool | None, Values | None]:
-    if _is_auto(value):
+    if is_auto(value):
         return None, None
-    return (bool(value), None) if _is_switch(value) else (False, _as_numbers("sensor_drift", value, states))
+    return (bool(value), None) if is_switch(value) else (False, _as_numbers("sensor_drift", value, states))
 
 
 def _as_delay(value: Numeric, runs: list[Run]) -> Float[Values, " m"] | None:
-    if _is_switch(value) and value:
+    if is_switch(value) and value:
         return None
     delay = _as_numbers("delay", value, sum(runs[0].channels.inputs))
     if not is_traced([delay, [run.t for run in runs]]):
@@ -151,7 +151,10 @@ def _as_delay(value: Numeric, runs: list[Run]) -> Float[Values, " m"] | None:
 
 
 def _as_spikes(value: Numeric, runs: list[Run]) -> Float[Values, " spikes"]:
-    times = _as_numbers("spikes", () if _is_switch(value) else value, None)
+    entries = value if isinstance(value, list | tuple) else [value]
+    if not is_switch(value) and any(is_switch(e) or getattr(e, "dtype", None) == np.bool_ for e in entries):
+        raise ValueError("spikes lists the times of samples, but it holds True and False. For a mask, pass t[mask].")
+    times = _as_numbers("spikes", () if is_switch(value) else value, None)
     if not is_traced([times, [run.t for run in runs]]):
         for time in times:
             if not any(run.t[0] <= time <= run.t[-1] for run in runs):
@@ -163,10 +166,13 @@ def _as_numbers(name: str, value: Numeric, size: int | None) -> Float[Values, " 
     """A vector of this size, from one number for all, a number each, or a list of vectors such as one per player."""
     xp = jnp if is_traced(value) else np
     entries = value if isinstance(value, list | tuple) else [value]
+    refusal = f'{name} must be "auto", False or numbers, but it is '
+    if value is None:
+        raise ValueError(f"{refusal}None.")
     try:
         numbers = xp.concatenate([xp.zeros(0), *(xp.ravel(xp.asarray(entry, float)) for entry in entries)])
     except (TypeError, ValueError):
-        raise ValueError(f'{name} must be "auto", False or numbers, but it is {value!r}.') from None
+        raise ValueError(f"{refusal}{value!r}.") from None
     if xp is np and not np.isfinite(numbers).all():
         raise ValueError(f"{name} must be finite, but it is {value!r}.")
     if size is not None and len(numbers) not in (1, size):

@@ -44,7 +44,7 @@ def as_runs(
 
     Messages call `x` by `name`. With `blanks`, it may hold NaN.
     """
-    if not (isinstance(t, list | tuple) and t and np.size(t[0]) > 1):
+    if not lists_runs(t):
         return [_as_run("", t, x, u, y, name, blanks)]
 
     def per_run(label: str, value: Numeric) -> Sequence[Numeric]:
@@ -64,6 +64,11 @@ def as_runs(
                 f"but run 0 has {tuple(runs[0].channels)}."
             )
     return runs
+
+
+def lists_runs(t: Numeric) -> bool:
+    """Whether these are the times of several runs."""
+    return isinstance(t, list | tuple) and len(t) > 0 and np.size(t[0]) > 1
 
 
 def _as_run(where: str, t: Numeric, x: Numeric, u: PerPlayer, y: PerPlayer | None, x_name: str, blanks: bool) -> Run:

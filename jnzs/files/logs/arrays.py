@@ -84,7 +84,7 @@ def _from_variables(variables: Mapping[Any, Any]) -> Frame:
             column.name.endswith(("time", "tout")) and any(np.array_equal(column.load(), c.load()) for c in clocks)
         ):
             columns.append(column)
-    steps = [value for name, value in variables.items() if str(name).lower() in _SAMPLE_TIMES]
+    steps = [_squeezed(value)[()] for name, value in variables.items() if str(name).lower() in _SAMPLE_TIMES]
     has_objects = any(isinstance(value, Unreadable) and "object" in value for value in variables.values())
     return Frame(
         columns=sorted(columns, key=lambda column: -column.length),  # Signals are numbered before small matrices.
@@ -104,12 +104,20 @@ def _flattened(name: str, value: Any) -> Iterator[Series]:
     elif isinstance(value, Structs | Parts) or _lists_arrays(value):
         for k, part in enumerate(value.members if isinstance(value, Structs) else value, 1):
             yield from _flattened(f"{name}{k}", part)
-    elif (array := np.atleast_1d(np.squeeze(np.asarray(value)))).ndim <= 2 and array.size > 1:
+    elif (array := np.atleast_1d(_squeezed(value))).ndim <= 2 and array.size > 1:
         if array.ndim == 1:
             yield _series(f"{name}:1" if name.rpartition(".")[2] in ("x", "y") else name, array)
         else:  # A log has more samples than signals, whichever way it was saved.
             signals = array.T if array.shape[0] >= array.shape[1] else array
             yield from (_series(f"{name}:{k}", signal) for k, signal in enumerate(signals, 1))
+
+
+def _squeezed(value: object) -> np.ndarray:
+    """A variable without its axes of length one. Lists of unequal lengths hold no signal, and give an empty array."""
+    try:
+        return np.squeeze(np.asarray(value))
+    except ValueError:
+        return np.empty(0)
 
 
 def _lists_arrays(value: object) -> bool:

@@ -13,7 +13,8 @@ _SPELLINGS = {
     "micros мкс 微秒": Fraction(1, 10**6),
     "nanos нс": Fraction(1, 10**9),
     "ps": Fraction(1, 10**12),
-    "cs": Fraction(1, 100),
+    "cs hundredths": Fraction(1, 100),
+    "tenths": Fraction(1, 10),
     "min mins mn minute minutes minuten minuto minutos мин 分 分钟": Fraction(60),
     "h hr hrs hour hours std stunde stunden heure heures hora horas ч 小时": Fraction(3600),
     "d day days tage jour jours dias días": Fraction(86400),
@@ -25,20 +26,12 @@ _SECONDS = {word: seconds for words, seconds in _SPELLINGS.items() for word in w
     for prefix in prefixes.split()
     for word in _SECOND.split()
 }
-_COUNTS = {
-    "tick",
-    "ticks",
-    "cycle",
-    "cycles",
-    "count",
-    "counts",
-    "sample",
-    "samples",
-    "step",
-    "steps",
-    "frame",
-    "frames",
-}
+# Words that state a unit, but no fixed number of seconds. The last is the end of 10ths or 100ths.
+_VAGUE_UNITS = {
+    word + plural
+    for word in ("tick", "cycle", "count", "sample", "step", "frame", "month", "year", "yr")
+    for plural in ("", "s")
+} | {"m", "ths"}
 _FILLERS = {"in", "since", "start", "boot", "epoch", "unix", "utc", "elapsed", "rel", "relative", "abs", "absolute"}
 # From the surest name of a time column to the least sure, without units and fillers. The last is a unit by itself.
 _TIME_NAMES = (
@@ -81,7 +74,7 @@ def time_rank(name: str) -> int | None:
 def _words(name: str) -> list[str]:
     """The words and numbers of a name, in lower case: "TimeUS", "time_us" and "timeus" all give "time" and "us"."""
     name = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", unicodedata.normalize("NFKC", name)).casefold()
-    name = re.sub(r"(?<=time)(?=[mnuμ]s$)|(?<=stamp)(?=[mnuμ]s$)", " ", name)
+    name = re.sub(r"(?:(?<=time)|(?<=stamp)|(?<=^t))(?=[mnuμ]s$)", " ", name)
     name = re.sub(r"(milli|micro|nano)[ _-](?=sec)", r"\1", name)
     return re.findall(r"[^\W\d_]+|\d+", name)
 
@@ -94,7 +87,7 @@ def _unit_in(name: str) -> str:
     if seconds_per(marked) or re.search(r"[\d:/]", marked):
         return marked
     words = _words(name)
-    units = [k for k, word in enumerate(words) if word in _SECONDS or word in _COUNTS]
+    units = [k for k, word in enumerate(words) if word in _SECONDS or word in _VAGUE_UNITS]
     if not units:
         return marked if set(_words(marked)) - _FILLERS else ""
     last = units[-1]

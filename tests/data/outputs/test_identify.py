@@ -56,9 +56,38 @@ def test_each_input_gets_its_own_delay(rng):
 
 def test_a_given_order_and_delay_are_kept(rng):
     log = record(rng, LAG.delayed(2), 200, noise=0.01)
-    assert jnzs.identify(*log, order=3).states == 3
+    assert jnzs.identify(*log, order=3, delay=0).states == 3
     plant = jnzs.identify(*log, order=2, delay=1.0)
     assert plant.states == 4 and found(plant).distance(LAG.delayed(2)) < 0.03
+
+
+@pytest.mark.parametrize("options", [{}, {"delay": "auto", "spikes": "auto"}, {"delay": True}])
+def test_a_given_order_leaves_the_delay_open(rng, options):
+    plant = jnzs.identify(*record(rng, LAG.delayed(5), 300, noise=0.01), order=2, **options)
+    assert plant.report.order == 2 and found(plant).distance(LAG.delayed(5)) < 0.03
+
+
+@pytest.mark.parametrize("every", [2, 5])
+@pytest.mark.parametrize("between", ["blank", "repeated"])
+def test_a_slow_sensor_sets_the_sample_time(rng, every, between):
+    log = record(rng, LAG, 600, noise=0.01)
+    row = np.arange(600)
+    y = log.y[row - row % every] if between == "repeated" else np.where(row[:, None] % every, np.nan, log.y)
+    plant = jnzs.identify(log.t, y, log.u, order=2)
+    step = np.linalg.matrix_power(np.block([[LAG.A, LAG.B], [np.eye(1, 3, 2)]]), every)
+    assert plant.dt == every * LAG.dt and "measured only every" in repr(plant)
+    assert found(plant).distance(LAG._replace(A=step[:2, :2], B=step[:2, 2:])) < 0.03
+
+
+def test_a_coarse_sensor_is_not_taken_for_a_slow_one(rng):
+    log = record(rng, LAG, 600, hold=30)
+    assert jnzs.identify(log.t, np.round(10 * log.y), log.u, order=2, delay=0).dt == LAG.dt
+
+
+def test_outputs_may_be_listed(rng):
+    t, y, u = record(rng, carts(), 100, hold=2)
+    for arguments in (t, (y[:, :1], y[:, 1:]), u), (t, y.tolist(), u), ([t, t], [list(y.T), y], [u, u]):
+        assert found(jnzs.identify(*arguments, order=4, delay=0)).distance(carts()) < 1e-7
 
 
 def test_no_unit_changes_the_model(rng):

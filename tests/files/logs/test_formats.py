@@ -97,6 +97,7 @@ TABLES = {
     "text": FRAME.assign(t=STAMPS).astype(str),
     "two levels": FRAME.set_axis(pd.MultiIndex.from_arrays([FRAME.columns, list("smmNN")]), axis=1),
     "arrow": pa.table(FRAME),
+    "from loadmat": {"Ts": np.array([[0.125]]), "x": ROWS[:, 1:3], "u": ROWS[:, 3:], "notes": [[1], [1, 2]]},
     "dictionary": VARIABLES | {"u": [ROWS[:, 3:4], ROWS[:, 4:]]},
     "records": FRAME.to_records(),
 }

@@ -103,6 +103,8 @@ def test_an_ambiguous_stamp_is_refused_until_an_option_settles_it(read, times, m
         *[(name, "", 60) for name in ("Time (mins)", "Zeit [Minuten]", "elapsed_minutes", "Time (min since start)")],
         *[(name, "", 0.01) for name in ("Time (10 ms)", "t [1/100 s]", "time_10ms")],
         ("Time (hrs)", "", 3600),
+        ("tms", "", 1e-3),
+        ("time_tenths", "", 0.1),
         ("t", "[ms];m;N\n", 1e-3),
         ("t", "# ms;m;N\n", 1e-3),
         ("t", "Elapsed time;Cart;Force\nms;1;N\n", 1e-3),
@@ -125,6 +127,8 @@ def test_unix_time_shows_its_unit_by_its_size(read, long_rows, per_second):
     [
         (log([0, 1], "Time (ticks)"), "'ticks' is not known"),
         (log([0, 1], "t [m]"), "'m' is not known"),
+        (log([0, 1], "t", "time_m;m;N\n"), "'m' is not known"),
+        (log([0, 1], "t", "Time in years;m;N\n"), "'years' is not known"),
         (log([0, 1], "t", "jiffies;m;N\n"), "'jiffies' is not known"),
         (log([123456789, 123460789], "timestamp"), "4000 s apart"),
         (log([638739291000000000, 638739291000500000]), "starts at 6.39e"),

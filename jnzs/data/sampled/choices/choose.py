@@ -10,6 +10,7 @@ from jnzs.data.evidence import Hold, Replay, Report
 from jnzs.data.sampled.backend import Values, lengths
 from jnzs.data.sampled.choices.delay import choose_delay
 from jnzs.data.sampled.choices.hold import choose_hold, has_slow_inputs
+from jnzs.data.sampled.choices.late_inputs import choose_late_inputs
 from jnzs.data.sampled.choices.replay import trend, validate
 from jnzs.data.sampled.choices.spikes import Spikes, find_spikes, has_outliers
 from jnzs.data.sampled.choices.symptoms import find_jump, misfit_symptoms
@@ -93,6 +94,9 @@ def _noise(trial: Trial) -> Float[Values, " n"]:
 def _best_trial(log: Log, trial: Trial, options: Options) -> tuple[Trial, Symptom]:
     window = options.window
     symptoms = Symptom(0)
+    if options.delay is None and (late := choose_late_inputs(log, trial, window)) is not trial:
+        trial = late
+        options = options._replace(hold=Hold.HELD, delay=late.plan.delay)
     if options.hold is None:
         trial, symptoms = choose_hold(log, trial, window)
     if options.delay is None:

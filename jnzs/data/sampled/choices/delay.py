@@ -48,14 +48,16 @@ def choose_delay(log: Log, trial: Trial, window: int | None) -> Trial:
     undelayed = (
         trial if trial.plan.delay is None else attempt(log, trial.plan._replace(delay=None, delay_errors=None), window)
     )
-    start = _search(log, undelayed.found.steps, fit.windows.length)
+    # An input that copies another would seem to have its own excitation, if it were delayed by more.
+    separable = undelayed.exciting
+    start = _search(log, undelayed.found.steps, fit.windows.length, separable)
     base = attempt(log, trial.plan._replace(delay=start * sample), window) if start.any() else undelayed
     if base.exact:
         return base
     if base.short:
         return undelayed
 
-    delay = _refine(log, base, start, sample, np.eye(m))
+    delay = _refine(log, base, start, sample, np.eye(m)) if separable else None
     if delay is None or not _differ(delay):
         delay = _refine(log, base, np.full(m, np.median(start)), sample, np.ones((m, 1)))
     if delay is None:
@@ -78,10 +80,10 @@ def choose_delay(log: Log, trial: Trial, window: int | None) -> Trial:
     return delayed if sharper or delayed.rank > undelayed.rank else undelayed
 
 
-def _search(log: Log, steps: Steps, length: int) -> Float[Values, " m"]:
+def _search(log: Log, steps: Steps, length: int, separable: bool) -> Float[Values, " m"]:
     """The whole samples of delay under which least squares on windows leaves the smallest residual.
 
-    All inputs move together first, and then each by itself.
+    All inputs move together first, and then, if they are `separable`, each by itself.
     """
     m = steps.u.shape[1]
     run = log.longest_run
@@ -98,7 +100,7 @@ def _search(log: Log, steps: Steps, length: int) -> Float[Values, " m"]:
         return count * np.log(np.maximum(1 - np.sum(effects * overlaps[columns], 1), _RIDGE)).sum(1)
 
     best = np.zeros(m, int)
-    for moved in np.ones(m, bool), *np.eye(m, dtype=bool):
+    for moved in np.ones(m, bool), *np.eye(m * separable, dtype=bool):
         choices = np.where(moved, np.arange(len(lags))[:, None], best)
         found = costs(choices)
         if found.min() < costs(best[None])[0] - _CLEARLY_BETTER:

@@ -99,7 +99,7 @@ def _input_features(steps: Steps, external: Float[Values, "rows m"]) -> Table:
     earlier = np.pad(u, ((max(_LAGS), 0), (0, 0)), "edge")
     features = [u * u, u * u * u, *(u - earlier[max(_LAGS) - lag : -lag] for lag in _LAGS)]
     if steps.shift is not None:
-        width = 1 + 2 * int(np.median(np.arange(len(external)) - steps.shift.source.min(1)))
+        width = 1 + 2 * max(int(np.median(np.arange(len(external)) - steps.shift.source.min(1))), 0)
         totals = np.cumsum(np.pad(external[:-1], ((width, 0), (0, 0)), "edge"), 0)
         features.append((totals[width:] - totals[:-width]) / width - u)
     return np.hstack(features)
