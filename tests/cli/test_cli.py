@@ -98,7 +98,7 @@ def test_an_excitation_played_on_the_plant_gives_its_gains():
 def test_a_log_that_is_not_exciting_reports_its_rank():
     rows = np.loadtxt("carts-log.csv", delimiter=",", skiprows=2)
     np.savetxt("copied.csv", rows[:, [0, 1, 2, 3, 4, 5, 5]], header="t x1 x2 x3 x4 u1 u2")
-    found = report("solve carts-costs.toml --log copied.csv --delay none --out s.json", status=1)
+    found = report("solve carts-costs.toml --log copied.csv --out s.json", status=1)
     assert (found["success"], found["status"], found["K"]) == (False, "NOT_EXCITING", None)
     assert found["data"]["rank"] < 6 and not Path("s.json").exists()
 

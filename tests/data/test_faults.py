@@ -53,6 +53,14 @@ def test_a_mask_or_none_is_not_read_as_a_time(rng, options, message):
         Data.from_samples(*record(STABLE, rng, 50, 0.1), **options)
 
 
+@pytest.mark.parametrize("hold", [3, 10, 25])
+def test_no_delay_makes_a_copied_input_exciting(rng, hold):
+    t, x, u = record(STABLE, rng, 800, 0.05, hold, noise=0.001)
+    with pytest.warns(jnzs.DataWarning) as caught:
+        Data.from_samples(t, x, [u[0], np.hstack([u[0], u[1][:, 1:]])])
+    assert any("cannot support the gains" in str(warning.message) for warning in caught)
+
+
 def test_pooled_logs_keep_their_drift(rng):
     data = Data.pool([Data.from_samples(*moved(record(STABLE, rng, 100, h))) for h in (0.05, 0.4)])
     assert error([data.drift], [-np.hstack([STABLE.A, *STABLE.B]) @ np.concatenate([X0, U0])]) < 1e-9
