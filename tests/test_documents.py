@@ -1,33 +1,40 @@
-"""Run every snippet of the README and the docs, and every notebook."""
+"""The manual is true to the package. Its snippets run under `-m documents`, and the site's build runs the notebooks."""
 
+import json
 import re
 import shlex
 import shutil
-import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
-import nbformat
 import pytest
 from click.testing import CliRunner
-from nbclient import NotebookClient
 
+import jnzs
 from jnzs.cli import main
-
-pytestmark = pytest.mark.documents
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_snippets_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
-    text, namespace = page.read_text("utf-8"), {"__name__": "__main__"}
-    for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", text):
-        assert (page.parent / target).exists(), target
+def name_of(path):
+    return path.name
+
+
+def blocks(text):
+    """The language and the text of each fenced block."""
+    return re.findall(r"^```(\S*)[^\n]*\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.documents
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_snippets_run_and_draw_the_pictures(page, tmp_path, monkeypatch):
+    text = page.read_text("utf-8")
+    namespace = {"__name__": "__main__"}
     shutil.copytree(ROOT / "notebooks/data", tmp_path / "notebooks/data")
     monkeypatch.chdir(tmp_path)
-    for language, code in re.findall(r"^```(\w*)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
+    for language, code in blocks(text):
         if language == "python":
             exec(compile(code, page.name, "exec"), namespace)
         for line in code.replace("\\\n", " ").splitlines() if language == "sh" else ():
@@ -35,14 +42,25 @@ def test_snippets_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
                 result = CliRunner().invoke(main, shlex.split(line, comments=True)[1:], catch_exceptions=False)
                 assert result.exit_code == 0, f"{line}\n{result.output}"
     plt.close("all")
+    assert [name for name in re.findall(r"\]\(pictures/([^)]+)\)", text) if not (tmp_path / name).exists()] == []
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
-def test_notebooks_run(path, tmp_path, monkeypatch):
-    notebook = nbformat.read(path, as_version=4)
-    assert not any(cell.get("outputs") for cell in notebook.cells), "Commit notebooks without their outputs."
-    shutil.copytree(path.parent / "data", tmp_path / "data")
-    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=":")
-    monkeypatch.delenv("MPLBACKEND")
-    NotebookClient(notebook, timeout=250, resources={"metadata": {"path": tmp_path}}).execute()
-    assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", ()))
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_links_lead_to_files_and_to_the_functions_that_they_name(page):
+    text = page.read_text("utf-8")
+    for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+    for name, target in re.findall(r"\[`(\w+)`\]\(([^)]+\.py)\)", text):
+        assert re.search(rf"(def|class) {name}\b", (page.parent / target).read_text("utf-8")), (name, target)
+
+
+def test_the_reference_lists_each_public_name_once():
+    text = (ROOT / "docs/reference.md").read_text("utf-8")
+    listed = [name for language, body in blocks(text) if language == "{public-names}" for name in body.split()]
+    public = {*jnzs.__all__, "examples.li_gajic", *(f"plot.{name}" for name in jnzs.plot.__all__)}
+    assert sorted(listed) == sorted(public - {"examples", "plot"})
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=name_of)
+def test_notebooks_are_committed_without_outputs(path):
+    assert not any(cell.get("outputs") for cell in json.loads(path.read_text("utf-8"))["cells"])
