@@ -20,6 +20,7 @@ exclude_patterns = [".*", "build"]
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
+smartquotes = False  # An apostrophe in a docstring is often a transpose.
 
 nb_execution_mode = "cache"
 nb_execution_timeout = 600  # Seconds per cell, most of which is compilation.

@@ -82,7 +82,9 @@ def _link_public_names(app: Sphinx, page: nodes.document) -> None:
     for code in list(page.findall(nodes.literal)):
         name = code.astext().removeprefix("jnzs.")
         if name.split(".")[0] in jnzs.__all__ and isinstance(code.parent, nodes.paragraph):
-            code.replace_self(pending_xref("", code.deepcopy(), refdomain="py", reftype="obj", reftarget=f"jnzs.{name}"))
+            code.replace_self(
+                pending_xref("", code.deepcopy(), refdomain="py", reftype="obj", reftarget=f"jnzs.{name}")
+            )
 
 
 def setup(app: Sphinx) -> None:
