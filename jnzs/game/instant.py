@@ -20,7 +20,7 @@ from jaxtyping import Array, Float
 
 from jnzs.game.stacked import Gains, Game, Values
 from jnzs.numerics.inverse import checked_inverse, inverse, is_definite
-from jnzs.numerics.matrices import Flag, identity_like, sym
+from jnzs.numerics.matrices import Flag, Scalar, identity_like, sym
 
 
 class Conditions(NamedTuple):
@@ -66,7 +66,17 @@ def reaction(game: Game, P: Values) -> tuple[Float[Array, "m m"], Flag]:
 def best_gains(game: Game, P: Values) -> Gains:
     """K = G⁻¹H. In the paper's game this is K_i = R_ii⁻¹B_i'P_i, its equation (3)."""
     G, H = conditions(game, P)
-    return _invert(game, G) @ H
+    G_inverse = _invert(game, G)
+    K = G_inverse @ H
+    # Where cheap inputs overlap, G is nearly singular, and one refinement wins back what its inverse loses.
+    return K + G_inverse @ (H - G @ K) if game.discrete else K
+
+
+def condition_residual(game: Game, K: Gains, P: Values) -> Scalar:
+    """How far K is from meeting G K = H: the largest row's residual, relative to the size of that row's terms."""
+    G, H = conditions(game, P)
+    defects, sizes = jnp.max(jnp.abs(G @ K - H), 1), jnp.max(jnp.abs(G) @ jnp.abs(K) + jnp.abs(H), 1)
+    return jnp.max(jnp.where(sizes == 0, 0, defects / sizes))
 
 
 def gain_map(game: Game) -> Callable[[Values], Gains]:

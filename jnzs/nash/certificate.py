@@ -2,7 +2,7 @@
 
 Three things are asked of the gains K = best_gains(P):
 
-1. The Riccati residual is small, both in natural units and in the user's.
+1. They meet the players' conditions, and the Riccati residual is small, both in natural units and in the user's.
 2. Each player's condition marks a minimum.
 3. The closed loop is stable, and not merely by the grace of rounding. P solves the game exactly only after a change
    of each Q_i by the residual ε, and that moves a pole which should lie on the boundary by √ε or more. So the
@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jnzs.game.equations import Terms, closed_loop, relative_residual, terms
-from jnzs.game.instant import best_gains, block_inverse, curvature, is_convex, is_regular
+from jnzs.game.instant import best_gains, block_inverse, condition_residual, curvature, is_convex, is_regular
 from jnzs.game.scaling import Units, input_prices
 from jnzs.game.stacked import Gains, Game, Values
 from jnzs.game.validate import is_zero_sum
@@ -57,6 +57,10 @@ def certify(game: Game, units: Units, P: Values, tol: float, shift: Scalar | Non
     K = best_gains(game, P)
     parts = terms(game, K, P)
     natural = relative_residual(parts)
+    if (
+        game.discrete or game.inputs_coupled
+    ):  # G may be singular. P is then the value of gains that are no best replies.
+        natural = jnp.maximum(natural, condition_residual(game, K, P))
     relative = jnp.min(units.state) / units.state
     in_user_units = Terms(*(part * jnp.outer(relative, relative) for part in parts))
     residual = jnp.maximum(natural, relative_residual(in_user_units))

@@ -22,13 +22,13 @@ from jnzs.numerics.matrices import Count, Flag, Scalar, Square, sym
 from jnzs.numerics.precision import epsilon
 
 _TOLERANCE_EXPONENT = 0.62  # The relative error to aim at is this power of ε.
-_QUICK_STEPS = 36
+_QUICK_STEPS = 36  # About twice what most games need.
 _BRISK_DEPTH = 12  # Doublings within which the closed loop must decay for a rough solve to see all its modes …
 _BRISK_TAIL = 0.1  # … to this size.
 _USEFUL_GUESS = 1e-3  # The Krylov method goes on from the quick iteration if that gained so much.
 _KRYLOV_WINDOW = 32
 _KRYLOV_STEPS = 400
-_FOLD_MARGIN = 0.1
+_FOLD_MARGIN = 0.1  # J counts as singular if the error of P could move it by this share of the way there.
 
 
 class Jacobian(NamedTuple):

@@ -21,10 +21,11 @@ from jnzs.nash.outcome import Outcome, Task
 from jnzs.nash.solvers import Solver
 from jnzs.numerics.batching import batch_shapes, broadcast_batch
 from jnzs.numerics.execution.run import run
+from jnzs.numerics.masking import frozen_unless
 from jnzs.numerics.precision import default_tolerance, full_precision
 from jnzs.problem.costs import Costs
 from jnzs.problem.solution import Solution
-from jnzs.problem.status import Code, Result, Status, raise_on_status
+from jnzs.problem.status import Result, Status, raise_on_status
 
 Module = TypeVar("Module", bound=eqx.Module)
 
@@ -64,11 +65,12 @@ def solve_problems(options: Options, shape: tuple[int, ...], problem: Problem) -
     )
     report = solve_tasks(Request(options.solver, shape, options.devices, options.throw), tasks)
     outcome = report.outcome
-    code = outcome.code if fitted is None else _check_rounding(fitted.rounding, outcome, system.dt is not None)
+    if fitted is not None:
+        outcome = _unless_rounding_decides(outcome, fitted.rounding, system.dt is not None)
     solution = Solution(
         K=outcome.K,
         P=outcome.P,
-        result=Result(code),
+        result=Result(outcome.code),
         residual=outcome.residual,
         steps=outcome.steps,
         costs=costs if batch_shapes(costs) == {shape} else _broadcast(costs, shape),
@@ -81,7 +83,7 @@ def solve_problems(options: Options, shape: tuple[int, ...], problem: Problem) -
     if options.estimate_error:
         solved = jax.lax.stop_gradient(Solved(tasks, outcome))
         solution = dataclasses.replace(solution, error=run(FORWARD_ERROR, shape, solved, options.devices))
-    if options.throw and solution.result.code is not outcome.code:
+    if options.throw and solution.result.code is not report.outcome.code:
         solution = raise_on_status(solution, solution.result.code)
     return solution
 
@@ -99,14 +101,14 @@ def _without(module: Module, *fields: str) -> Module:
 
 @jax.jit(static_argnums=2)
 @full_precision
-def _check_rounding(rounding: RoundingError, outcome: Outcome, discrete: bool) -> Code:
+def _unless_rounding_decides(outcome: Outcome, rounding: RoundingError, discrete: bool) -> Outcome:
     """NOT_EXCITING where the rounding in a fitted [A, B] could move A − BK by a fair share of its typical rate."""
-    K = jax.lax.stop_gradient(jnp.abs(join(outcome.K, -2)))
-    n = K.shape[-1]
-    columns = rounding.columns[..., :n] + rounding.columns[..., n:] @ K
+    gains = jax.lax.stop_gradient(jnp.abs(join(outcome.K, -2)))
+    n = gains.shape[-1]
+    columns = rounding.columns[..., :n] + rounding.columns[..., n:] @ gains
     # This is the spectral radius of the bound on the change in A − BK, so no choice of units alters it.
     change = (columns @ rounding.rows[..., :n, :])[..., 0, 0]
-    allowed = default_tolerance(K.dtype) ** _ROUNDING_EXPONENT * (1 if discrete else outcome.shift)
-    return jnp.where(
-        (outcome.code == Status.SUCCESS) & ~(change <= allowed), np.int32(Status.NOT_EXCITING), outcome.code
-    )
+    allowed = default_tolerance(gains.dtype) ** _ROUNDING_EXPONENT * (1 if discrete else outcome.shift)
+    lost = (outcome.code == Status.SUCCESS) & ~(change <= allowed)
+    K, P = frozen_unless(~lost[..., None, None], (outcome.K, outcome.P))
+    return dataclasses.replace(outcome, K=K, P=P, code=jnp.where(lost, np.int32(Status.NOT_EXCITING), outcome.code))

@@ -8,6 +8,14 @@ from jnzs.game.stacked import Game
 from jnzs.numerics.homotopy import all_roots
 
 _MAX_PATHS = 4096
+_RETRY_SEEDS = 1, 2
+# Thresholds on a root z of unit length, in units where the game's rates are of order one.
+_FINITE = 1e-9  # With a smaller first entry it lies at infinity …
+_SURELY_INFINITE = 1e-12  # … though a simple root that is not this far out leaves a doubt.
+_REAL = 1e-7  # The relative imaginary part of a real root …
+_REAL_IF_MULTIPLE = 1e-3  # … and of a multiple one, which is found less accurately.
+_BOUNDARY = 1e-4  # A multiple root with a smaller stability margin lies on the boundary …
+_FAR = 1e3  # … and one beyond this size on a branch to infinity.
 
 
 def can_enumerate(game: Game) -> bool:
@@ -40,14 +48,14 @@ def scalar_candidates(game: Game) -> tuple[np.ndarray, bool]:
         forms = 2 * y[..., None] * loop + weight
 
     roots = all_roots(forms)
-    for seed in 1, 2:
+    for seed in _RETRY_SEEDS:
         roots = roots if roots.complete else all_roots(forms, seed)
-    finite = np.abs(roots.points[:, 0]) > 1e-9
+    finite = np.abs(roots.points[:, 0]) > _FINITE
     z, regular = roots.points[finite] / roots.points[finite, :1], roots.regular[finite]
-    real = np.abs(z.imag).max(1) < np.where(regular, 1e-7, 1e-3) * np.abs(z).max(1)
+    real = np.abs(z.imag).max(1) < np.where(regular, _REAL, _REAL_IF_MULTIPLE) * np.abs(z).max(1)
     margin = 1 - np.abs(z.real @ loop) if game.discrete else -(z.real @ loop) / rate
     keep = real & (margin > 0)
     # A multiple root may be one of a continuum. Those on the stability boundary or far out are no equilibria.
-    doubtful = keep & ~regular & (margin > 1e-4) & (np.abs(z).max(1) < 1e3)
-    beyond = ~finite & roots.regular & (np.abs(roots.points[:, 0]) > 1e-12)
+    doubtful = keep & ~regular & (margin > _BOUNDARY) & (np.abs(z).max(1) < _FAR)
+    beyond = ~finite & roots.regular & (np.abs(roots.points[:, 0]) > _SURELY_INFINITE)
     return (z.real[keep] @ gains.T)[..., None], roots.complete and not doubtful.any() and not beyond.any()

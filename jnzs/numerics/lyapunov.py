@@ -23,6 +23,7 @@ from jnzs.numerics.precision import epsilon, full_precision
 
 _REFINEMENTS = 3  # The Cayley transform loses digits on a stiff matrix, and each pass over the defect wins them back.
 _OFF_ROUND_NUMBERS = 0.7313  # A factor on the shift, lest a matrix of round numbers give a pivot of exactly zero.
+_DEPTH_SHARE = 0.88  # Each doubling tells apart one more bit of a pole; the last few bits are rounding.
 _LARGEST_MEAN = 0.999  # Bounds how far `better_shift` moves at once.
 
 
@@ -89,7 +90,7 @@ def better_shift(shift: Scalar, stein: Stein) -> Scalar:
 
 def full_depth(dtype: DTypeLike) -> int:
     """The number of doublings after which a mode that has not decayed is within rounding of the boundary."""
-    return int(0.88 * jnp.finfo(dtype).nmant)
+    return int(_DEPTH_SHARE * jnp.finfo(dtype).nmant)
 
 
 class _Series(NamedTuple):

@@ -8,10 +8,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jnzs.numerics.lyapunov import first_shift, stein_form, sum_series
-from jnzs.numerics.matrices import Count, Flag, Square, identity_like, norm
+from jnzs.numerics.matrices import Count, Flag, Matrices, Numbers, Square, identity_like, norm, trace
 from jnzs.numerics.precision import epsilon
 
 _ROUNDING_EXPONENT = 0.7  # A relative coupling below this power of ε cannot be told from none.
+_ROUNDINGS = 4  # Per state, the roundings of the largest entry that a projection may leave behind.
 
 
 class _Basis(NamedTuple):
@@ -54,16 +55,21 @@ def is_unstabilisable(A: Square, B: Float[Array, "n m"], discrete: bool, P: Squa
     grown = jax.lax.dynamic_index_in_dim(P, jnp.argmax(jnp.sum(P * P, 0)), 1)
     seeds = jnp.stack([B, jnp.pad(grown, ((0, 0), (0, B.shape[1] - 1)))])
     reachable, growing = jax.vmap(invariant_subspace)(jnp.stack([A, A.T]), seeds)
-    rounding, lengths = epsilon(A.dtype) ** _ROUNDING_EXPONENT, jnp.sqrt(jnp.sum(B * B, 0))
-    inputs = B / jnp.where(lengths > 0, lengths, 1)
+    rounding, noise = len(A) * epsilon(A.dtype) ** _ROUNDING_EXPONENT, _ROUNDINGS * len(A) * epsilon(A.dtype)
+
+    def annuls(projector: Square, M: Matrices, sizes: Matrices, scale: Numbers) -> Flag:
+        # Entry by entry, so that a fast mode elsewhere does not make a plain coupling look like rounding.
+        return jnp.all(jnp.abs(projector @ M) <= rounding * (jnp.abs(projector) @ sizes) + noise * scale)
 
     def is_lost(projector: Square) -> Flag:
+        rest = I - projector
+        undriven = annuls(projector, B, jnp.abs(B), jnp.sqrt(jnp.sum(B * B, 0)))
+        uncoupled = annuls(projector, A @ rest, jnp.abs(A) @ jnp.abs(rest), norm(A))
+        # A mode within rounding of the boundary is moved beyond it.
         own = projector @ A @ projector
-        detached = (norm(projector @ inputs) <= len(A) * rounding) & (
-            norm(projector @ A - own) <= len(A) * rounding * norm(A)
-        )
-        alone = own if discrete else own - first_shift(A) * (I - projector)
-        _, stable = sum_series(stein_form(alone, first_shift(A), discrete), jnp.zeros_like(A), tail=rounding)
-        return detached & ~stable
+        own = own * (1 + noise * norm(A)) if discrete else own + noise * norm(A) * projector
+        shift = first_shift(own)
+        stein = stein_form(own if discrete else own - shift * rest, shift, discrete)
+        return undriven & uncoupled & (trace(projector) > 1 / 2) & ~sum_series(stein, jnp.zeros_like(A), rounding)[1]
 
     return jnp.any(jax.vmap(is_lost)(jnp.stack([I - reachable @ reachable.T, growing @ growing.T])))

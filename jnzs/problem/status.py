@@ -62,7 +62,8 @@ _MESSAGES = {
         "Check A and B, add an input, or remove that mode."
     ),
     Status.UNSTABLE_START: (
-        "The start K0 does not stabilise the plant. Check its sign (u = -K x), or leave K0 out for an automatic start."
+        "The start K0 does not stabilise the plant, or rounding keeps that from being shown. Check its sign "
+        "(u = -K x), or leave K0 out for an automatic start."
     ),
     Status.MAX_STEPS: (
         "The iteration reached max_steps before it converged. Raise max_steps, or use the default settings."

@@ -76,6 +76,22 @@ def test_a_free_input_in_discrete_time():
         jnzs.solve(model, jnzs.Costs([np.eye(2)] * 2, [3, -0.1]))
 
 
+def test_overlapping_cheap_inputs_give_best_replies_or_no_success(rng):
+    a, b, q = rng.uniform(0.3, 2, (200, 1, 1)), rng.uniform(0.3, 2, (2, 200, 1, 1)), rng.uniform(0.3, 2, (2, 200, 1, 1))
+    for price, least in (0, 0), (1e-15, 0), (1e-6, 200):
+        solutions = jnzs.solve_batch(jnzs.Model(a, list(b), dt=1), jnzs.Costs(list(q), [np.full((1, 1), price)] * 2))
+        solved = np.asarray(solutions.success)
+        assert solved.sum() >= least
+        # Either player could bring the state to zero at once, and then pays next to nothing beyond the first step.
+        np.testing.assert_allclose(np.array(solutions.P)[:, solved], q[:, solved], rtol=1e-3)
+
+
+def test_a_fast_lag_is_no_proof_of_a_lost_mode():
+    motor = jnzs.Model(np.float32([[0, 1], [0, -1e5]]), [np.float32([0, 1])])
+    solution = jnzs.solve(motor, jnzs.Costs([np.eye(2, dtype=np.float32)], [np.float32(1)]), throw=False)
+    assert solution.result.status in (Status.SUCCESS, Status.INACCURATE)
+
+
 def exact_gain(poles):
     """The LQR gain of diag(poles) with B all ones and unit weights, by pole placement in 50 digits."""
     with mpmath.workdps(50):

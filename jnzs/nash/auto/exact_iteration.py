@@ -59,7 +59,9 @@ def iterate_exactly(game: Game, start: Start, effort: Effort) -> Iterate:
         lambda state: _step(game, best_gains, effort, state),
         _init(game, start),
     )
-    return Iterate(P=end.progress.P, shift=end.shift, steps=end.step, stabilised=end.stable | (end.step > 1))
+    return Iterate(
+        P=end.progress.P, shift=end.shift, steps=end.step, stabilised=end.stable | (end.step > 1), stable=end.stable
+    )
 
 
 def _init(game: Game, start: Start) -> _State:

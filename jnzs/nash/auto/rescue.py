@@ -111,9 +111,9 @@ def _conclude(
     if game.players == 1:
         # For one player the iteration is Newton's method, which reaches the stabilising solution if there is one.
         lost = (verdict.code == Status.NOT_FOUND) & attempt.decisive & end.stabilised
-        inaccurate |= lost & attempt.from_team & _barely_steers(game, start, tol)
+        inaccurate |= lost & _barely_steers(game, start, tol)
         causes += [
-            (lost & ~inaccurate & _has_negative_cost(game), Status.NO_SOLUTION),
+            (lost & ~inaccurate & ~end.stable & _has_negative_cost(game), Status.NO_SOLUTION),
             (lost & ~inaccurate, Status.MARGINAL),
         ]
     cause = first_failure(*causes)

@@ -96,16 +96,17 @@ def careful(situation: Situation, _: Count) -> Attempt:
 
 def damped(situation: Situation, _: Count) -> Attempt:
     """Half steps, from a team that weighs every state."""
-    game, alone = situation.game, situation.game.players == 1
+    team = form_team(situation.game, 1 / situation.shares, situation.shares, ridge=1.0)
+    if situation.game.players == 1:  # Newton's method needs no damping, and its one solution no particular start.
+        return _attempt(situation, team, Effort(aim=situation.aim, max_steps=_DAMPED_STEPS))._replace(decisive=True)
     # A slow pole may only look marginal for want of accuracy, so such an answer is refined as far as rounding allows.
-    refine = (situation.last.code == Status.MARGINAL) & (not alone)
+    refine = situation.last.code == Status.MARGINAL
     effort = Effort(
         aim=jnp.where(refine, 0, situation.aim),
         max_steps=_DAMPED_STEPS,
-        damping=1 if alone else 0.5,
+        damping=1 / 2,
         plain_steps=_DAMPED_PLAIN_STEPS if situation.K0 is None else 1,
     )
-    team = form_team(game, 1 / situation.shares, situation.shares, ridge=1.0)
     return _from_the_start(situation, team, effort, resume=refine)._replace(decisive=True)
 
 
