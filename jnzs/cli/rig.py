@@ -10,6 +10,7 @@ import numpy as np
 
 import jnzs
 from jnzs.cli.options import Options, given, refuse
+from jnzs.data.evidence import SAME_SAMPLE_TIME
 from jnzs.data.matrices import Data
 from jnzs.data.outputs.plant import IdentifiedPlant
 from jnzs.files.logs import Log, channel_names, read_log
@@ -20,7 +21,6 @@ from jnzs.problem.costs import Costs
 _READING = "time", "sample_time", "time_unit", "date_order", "missing", "repeated", "sheet", "decimal", "encoding"
 _FITTING = "hold", "operating_point", "sensor_drift", "delay", "spikes"
 OPTIONS = *_READING, *_FITTING, "states", "inputs", "outputs", "order", "discrete"
-_SAME_STEP = 1e-3  # How nearly a log's sample time must match the game's.
 
 
 class Names(NamedTuple):
@@ -143,6 +143,6 @@ def _identify(
     refuse(["A list after --spikes"] * isinstance(options["spikes"], list), "with --outputs")
     delay = None if options["delay"] in (None, "auto") else np.squeeze(options["delay"] or 0.0).tolist()
     plant = jnzs.identify(t, y, u, options["order"], delay=delay, spikes=options["spikes"] is not False)
-    if dt is not None and dt is not True and not math.isclose(plant.dt, dt, rel_tol=_SAME_STEP):
+    if dt is not None and dt is not True and not math.isclose(plant.dt, dt, rel_tol=SAME_SAMPLE_TIME):
         raise ValueError(f"The game has dt = {dt:g}, but the log's samples are {plant.dt:g} apart.")
     return plant

@@ -12,6 +12,7 @@ from jnzs.cli.facts import played
 from jnzs.cli.problem import Problem
 from jnzs.cli.report import WIDTH, count, paragraph
 from jnzs.data.outputs.plant import IdentifiedPlant
+from jnzs.data.summary import pole_texts
 from jnzs.files.records import Record
 from jnzs.files.solution_fields import AnySolution
 from jnzs.finite_horizon.solution import FiniteSolution
@@ -73,8 +74,7 @@ def _certificate(problem: Problem, solution: AnySolution, facts: Record) -> Iter
 def _closed_loop(poles: np.ndarray, dt: float | None) -> Iterator[str]:
     slowest = poles.real.max() if dt is None else np.abs(poles).max()
     yield f"Closed loop: the slowest pole has {'magnitude' if dt else 'real part'} {slowest:.6g}"
-    upper = (pole for pole in poles if pole.imag >= 0)
-    yield _listed("Poles:", (f"{z.real + 0:.4g}" + (f" +/- {z.imag:.4g}i" if z.imag else "") for z in upper))
+    yield _listed("Poles:", pole_texts(poles))
     if slowest >= (0 if dt is None else 1):
         warn_user("The closed loop is not stable; only the discount keeps the costs finite.")
 

@@ -156,7 +156,8 @@ class Diagnosis(eqx.Module):
         def pick(values: Values) -> float:
             return np.broadcast_to(values, self.rank.shape)[index].item()
 
-        code, rank = pick(self._code), int(pick(self.rank))
+        code = pick(self._code)
+        rank = int(pick(self.rank))
         broken = [Status.NOT_FINITE.message] if code == Status.NOT_FINITE else []
         if self._log is not None:
             report = self._log.report

@@ -11,6 +11,8 @@ from jnzs.numerics.batching import core_rank
 
 Values: TypeAlias = np.ndarray | Array  # An eager call leaves these in NumPy, and so in float64.
 
+SAME_SAMPLE_TIME = 1e-3  # The relative distance within which two clocks tick alike. A logger's drifts by less.
+
 
 class Hold(enum.IntEnum):
     """What the inputs do between samples."""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jnzs.data.evidence import Evidence, Values
+from jnzs.data.evidence import SAME_SAMPLE_TIME, Evidence, Values
 from jnzs.problem.arrays import (
     Numeric,
     PerPlayer,
@@ -24,8 +24,6 @@ from jnzs.problem.arrays import (
 
 if TYPE_CHECKING:
     from jnzs.data.sampled.samples import Matrices
-
-_SAME_SAMPLE_TIME = 1e-3
 
 
 class Data(eqx.Module):
@@ -66,7 +64,8 @@ class Data(eqx.Module):
         outputs = None if y is None else per_player("y", y, len(self.u))
         self.y = None if outputs is None else tuple(as_matrix(f"y[{i}]", c, "row") for i, c in enumerate(outputs))
         self.dt = as_sample_time(dt)
-        columns, reason = self.x.shape[-1], f"x has shape {self.x.shape}, with a column per interval"
+        columns = self.x.shape[-1]
+        reason = f"x has shape {self.x.shape}, with a column per interval"
         require_shape("delta_x", self.delta_x, (self.states, columns), reason)
         for name, matrix in (named("u", self.u) | named("y", self.y)).items():
             require_shape(name, matrix, (matrix.shape[-2], columns), reason)
@@ -194,7 +193,7 @@ def _check_parts(parts: list[Data]) -> None:
             raise ValueError(
                 f"Part {k} has (states, inputs, outputs) = {_channels(part)}, but part 0 has {_channels(first)}."
             )
-        if not np.isclose(part.dt or 0, first.dt or 0, rtol=_SAME_SAMPLE_TIME, atol=0):
+        if not np.isclose(part.dt or 0, first.dt or 0, rtol=SAME_SAMPLE_TIME, atol=0):
             raise ValueError(f"Part {k} has dt = {part.dt}, but part 0 has dt = {first.dt}.")
 
 

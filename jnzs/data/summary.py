@@ -1,7 +1,7 @@
 """A diagnosis as lines of text."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
 Record: TypeAlias = dict[str, Any]  # Numbers, lists and text, as JSON holds them.
@@ -19,7 +19,7 @@ def summary_lines(found: Record, names: Sequence[str] | None, point_given: bool,
     lines = [f"{samples}, {found['sample_time']:.4g} apart, spanning {found['span']:.4g}: {rank}"]
     lines += _fitted_lines(found, point_given)
     if found["poles"]:
-        poles = [f"{real:.4g}" + (f" ± {imag:.4g}j" if imag else "") for real, imag in found["poles"] if imag >= 0]
+        poles = pole_texts(complex(*pole) for pole in found["poles"])
         lines.append(f"Poles of the fitted plant: {_listed(poles)}")
     if found["fit"]:
         names = names or [f"x{k + 1}" for k in range(len(found["fit"]))]
@@ -28,6 +28,11 @@ def summary_lines(found: Record, names: Sequence[str] | None, point_given: bool,
         fits = [f"{name} {fit:.1%}" for name, fit in zip(names, found["fit"], strict=True)]
         lines.append(f"Simulation fit on {rows}{restarts}: {_listed(fits)}")
     return lines
+
+
+def pole_texts(poles: Iterable[complex]) -> list[str]:
+    """One entry per real pole or conjugate pair, in ASCII for any terminal. Adding zero turns −0 into 0."""
+    return [f"{z.real + 0:.4g}" + (f" +/- {z.imag:.4g}i" if z.imag else "") for z in poles if not z.imag < 0]
 
 
 def _fitted_lines(found: Record, point_given: bool) -> list[str]:

@@ -38,7 +38,8 @@ def save_controller(path: FilePath, controller: Controller) -> None:
     """
     if isinstance(path, Controller):
         raise TypeError("save_controller takes the path first, and then the controller.")
-    record, suffix = controller_record(controller), Path(path).suffix.lower()
+    record = controller_record(controller)
+    suffix = Path(path).suffix.lower()
     if suffix not in SUFFIXES:
         raise ValueError(f"{path}: A controller's file name must end in .json, .npz or .mat.")
     content = io.BytesIO()
@@ -94,7 +95,9 @@ def controller_record(controller: Controller) -> Record:
 
 
 def _controller(record: Record) -> Controller:
-    inputs, dt, dtype = np.ravel(record["inputs"]), as_sample_time(record["dt"]), str(record["dtype"])
+    inputs = np.ravel(record["inputs"])
+    dt = as_sample_time(record["dt"])
+    dtype = str(record["dtype"])
     if inputs.dtype.kind not in "iu" or not inputs.size or inputs.min() < 1:
         raise ValueError("inputs must count each player's inputs.")
     if dt is None or dtype not in ("float32", "float64"):
@@ -102,7 +105,8 @@ def _controller(record: Record) -> Controller:
     sizes = {"n": len(np.atleast_2d(record["A"])), "m": int(inputs.sum()), "p": np.size(record["settled_output"])}
     arrays = {}
     for name, axes in _AXES.items():
-        array, shape = np.asarray(record[name], dtype), tuple(sizes[axis] for axis in axes)
+        array = np.asarray(record[name], dtype)
+        shape = tuple(sizes[axis] for axis in axes)
         # MATLAB makes columns of vectors, and numbers of 1×1 matrices.
         if array.squeeze().shape != tuple(size for size in shape if size != 1):
             raise ValueError(f"{name} has shape {array.shape}, but needs shape {shape}.")

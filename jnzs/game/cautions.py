@@ -56,8 +56,7 @@ def zero_sum_controller(costs: Costs) -> int | None:
 
 def _fitted_delay(system: System | IdentifiedPlant) -> float:
     """The delay that a log showed and that the gains ignore. An identified plant holds its delay in its states."""
-    delay = getattr(system, "delay", None) if isinstance(system, Data) else None
-    return 0.0 if delay is None else float(np.max(np.asarray(delay)))
+    return float(np.max(np.asarray(system.delay))) if isinstance(system, Data) else 0.0
 
 
 def _plant_matrices(

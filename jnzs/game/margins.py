@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from jnzs.data.outputs.plant import IdentifiedPlant
 from jnzs.data.plant import System, as_model
+from jnzs.data.summary import pole_texts
 from jnzs.game.arguments import as_gains
 from jnzs.game.delay_margin import delay_margin
 from jnzs.numerics.batching import core_rank
@@ -43,8 +44,7 @@ class Margins(eqx.Module):
     def __repr__(self) -> str:
         if is_traced(self) or not isinstance(self.stable, jax.Array | np.ndarray) or self.stable.ndim:
             return eqx.tree_pformat(self)
-        upper = [pole for pole in np.asarray(self.poles) if not pole.imag < 0]
-        poles = ", ".join(f"{pole.real:.4g}" + (f" ± {pole.imag:.4g}i" if pole.imag else "") for pole in upper)
+        poles = ", ".join(pole_texts(np.asarray(self.poles)))
         lines = textwrap.wrap(f"Closed loop {'stable' if self.stable else 'not stable'}, with poles {poles}", 100)
         for i, (delay, alone) in enumerate(zip(self.delay, self.stable_alone, strict=True)):
             lines.append(f"Player {i + 1}: delay margin {delay:.4g}; {'stable' if alone else 'not stable'} alone")

@@ -175,7 +175,8 @@ def _combine(
     affine: bool,
 ) -> Controller:
     assert model.dt is not None
-    B, K = jnp.concatenate(model.B, 1), jnp.concatenate(gains)
+    B = jnp.concatenate(model.B, 1)
+    K = jnp.concatenate(gains)
     return Controller(
         A=model.A - B @ K - L @ C,
         B=L,

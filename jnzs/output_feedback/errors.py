@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from jnzs.data.outputs.plant import IdentifiedPlant, lift_costs
+from jnzs.data.outputs.lifting import lift_costs
+from jnzs.data.outputs.plant import IdentifiedPlant
 from jnzs.data.outputs.response import frequency_response
 from jnzs.game.margins import feedback_gains
 from jnzs.nash.solve import solve
@@ -68,7 +69,9 @@ def response_errors(plant: IdentifiedPlant, costs: Costs, solution: Solution | N
         raise ValueError(f"gain_errors takes one game, but the costs have batch shape {shape}.")
     solution = solve(*plant.on_states(costs)) if solution is None else solution
     gains, solved = feedback_gains(solution, plant.model)
-    n, m, report = plant.states, sum(plant.inputs), plant.report
+    n = plant.states
+    m = sum(plant.inputs)
+    report = plant.report
     dA, dB, dL = np.split(report.deviations[:, :n], [n, n + m], -1)
     dC = report.deviations[:, n:, :n]
     costs = sized_for(costs, len(plant.C), plant.inputs)
@@ -80,7 +83,8 @@ def response_errors(plant: IdentifiedPlant, costs: Costs, solution: Solution | N
     matrices = plant.model.A, np.hstack(plant.model.B), plant.C, plant.L, np.vstack(gains), slopes
     A, B, C, L, K, dK = (np.asarray(matrix, float) for matrix in matrices)
     angles = np.geomspace(2 * np.pi / report.samples, np.pi, _FREQUENCIES)
-    closed, d_closed = A - B @ K, dA - dB @ K - B @ dK
+    closed = A - B @ K
+    d_closed = dA - dB @ K - B @ dK
     T, T_error = frequency_response(angles, (closed, B, K), (d_closed, dB, dK))
     law, law_error = frequency_response(angles, (closed - L @ C, L, -K), (d_closed - dL @ C - L @ dC, dL, -dK))
     relative = _relative(T, T_error, report.input_scale, plant.inputs)
@@ -132,6 +136,7 @@ def _relative(
     input_scale: Float[np.ndarray, " m"],
     inputs: tuple[int, ...],
 ) -> float:
-    units, firsts = input_scale / input_scale[:, None], np.cumsum([0, *inputs[:-1]])
+    units = input_scale / input_scale[:, None]
+    firsts = np.cumsum([0, *inputs[:-1]])
     size, variance = (np.add.reduceat(np.sum(np.abs(part * units) ** 2, (0, 2)), firsts) for part in (T, error))
     return float(np.sqrt(np.max(variance[size > 0] / size[size > 0], initial=0)))

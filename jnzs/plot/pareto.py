@@ -65,7 +65,7 @@ def pareto_front(
     if not front.nash.success:
         ax.set_title(f"No equilibrium to mark: {front.nash.result.status.name}")
     step = "unit of time" if front.nash.dt is None else "step"
-    per = f" per {step}" if getattr(front, "per_time", None) else ""
+    per = f" per {step}" if front.per_time else ""
     ax.set(xlabel=f"cost of player {pair[0] + 1}{per}", ylabel=f"cost of player {pair[1] + 1}{per}")
     ax.grid(True, alpha=_GRID_ALPHA)
     ax.legend(loc="lower left" if ax.child_axes else "upper right", fontsize="small")

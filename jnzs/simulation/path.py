@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jnzs.data.outputs.plant import IdentifiedPlant, right_inverse
+from jnzs.data.outputs.lifting import right_inverse
+from jnzs.data.outputs.plant import IdentifiedPlant
 from jnzs.numerics.matrices import congruence, diagonal
 from jnzs.numerics.precision import epsilon
 from jnzs.observers.printing import is_printable, listed

@@ -129,7 +129,7 @@ def gain_errors(
         variance, solved = jax.lax.map(block_variances, entries)
     spare = data.evidence is not None or data.x.shape[1] > diagnosis.needed  # Otherwise no noise shows.
     K, relative, solved = _standard_errors(
-        variance, gains, (solved, solution.success, diagnosis._code == 0), data.inputs, spare
+        variance, gains, (solved, solution.success, diagnosis.exciting), data.inputs, spare
     )
     return GainErrors(K=K, relative=relative, diagnosis=diagnosis, _solved=solved)
 

@@ -68,7 +68,8 @@ def _interpolated(run: Stretch, dt: float) -> Stretch:
 
 def bridged(stretch: Stretch) -> Stretch:
     """Join the measurements by lines, as a first guess of those that are not known."""
-    y, rows = stretch.y.copy(), np.arange(len(stretch.y))
+    y = stretch.y.copy()
+    rows = np.arange(len(stretch.y))
     for output, known in zip(y.T, stretch.known.T, strict=True):
         if known.any():
             output[~known] = np.interp(rows[~known], rows[known], output[known])

@@ -61,9 +61,11 @@ def refine(
         return state.steps_left == 0 or state.fall < _NEGLIGIBLE or hopeless
 
     def step(state: _State) -> _State:
-        fitted, damping = state.fitted, state.damping
+        fitted = state.fitted
+        damping = state.damping
         H, gradient = _normal_equations(fitted, stretches)
-        weight, ridge = whitening(fitted.covariance), np.diag(_sizes(H))
+        weight = whitening(fitted.covariance)
+        ridge = np.diag(_sizes(H))
         while damping <= _MOST_DAMPING:
             model = _moved(fitted.model, np.linalg.solve(H + damping * ridge, gradient))
             if radius(model.F) < 1 and not (stable and radius(model.A) >= 1):
@@ -108,7 +110,8 @@ def _normal_equations(
 ) -> tuple[Float[np.ndarray, "parameters parameters"], Float[np.ndarray, " parameters"]]:
     """J'J and J'e for the weighted predictions' Jacobian J, less what the initial states and offsets can absorb."""
     size = sum(matrix.size for matrix in fitted.model)
-    H, gradient = np.zeros((size, size)), np.zeros(size)
+    H = np.zeros((size, size))
+    gradient = np.zeros(size)
     for stretch, prediction in zip(stretches, fitted.predictions, strict=True):
         J = _jacobian(fitted.model, stretch, prediction.x, fitted.weight)
         absorbed = prediction.absorbed.T @ J

@@ -35,9 +35,8 @@ class Prediction(NamedTuple):
     x: Float[np.ndarray, "rows n"]
     error: Float[np.ndarray, "rows p"]
     offset: Float[np.ndarray, " p"]  # Its mean, if it drifts.
-    absorbed: Float[
-        np.ndarray, "rows*p effects"
-    ]  # An orthonormal basis of the weighted errors that those two can remove.
+    # An orthonormal basis of the weighted errors that the initial state and the offset can remove.
+    absorbed: Float[np.ndarray, "rows*p effects"]
 
 
 def predict(model: Predictor, stretch: Stretch, weight: Float[np.ndarray, "p p"]) -> Prediction:
@@ -48,7 +47,8 @@ def predict(model: Predictor, stretch: Stretch, weight: Float[np.ndarray, "p p"]
     rows, p = stretch.y.shape
     known = stretch.complete[:, None]
     forced = accumulate((stretch.u @ model.B.T + stretch.y @ model.L.T)[:, None], model.F.T)[:, 0]
-    trends, free = stretch.trends(), _powers(weight @ model.C, model.F, rows)
+    trends = stretch.trends()
+    free = _powers(weight @ model.C, model.F, rows)
     effects = np.concatenate([free, *(trend[:, None, None] * weight for trend in trends.T)], 2)
     U, sizes, Vt = np.linalg.svd((effects * known[..., None]).reshape(rows * p, -1), full_matrices=False)
     kept = sizes > _DEPENDENT * sizes[0]
@@ -72,7 +72,8 @@ def accumulate(W: Float[np.ndarray, "steps r n"], F: Float[np.ndarray, "n n"]) -
     X = np.ascontiguousarray(X.reshape(blocks, length, r * n).swapaxes(0, 1)).reshape(length, blocks * r, n)
     for k in range(1, length):
         X[k] += X[k - 1] @ F
-    ends, across = X[-1].reshape(blocks, r, n).copy(), np.linalg.matrix_power(F, length)
+    ends = X[-1].reshape(blocks, r, n).copy()
+    across = np.linalg.matrix_power(F, length)
     for block in range(1, blocks):
         ends[block] += ends[block - 1] @ across
     inherited = ends[:-1].reshape(-1, n)
@@ -95,7 +96,8 @@ def radius(A: Float[np.ndarray, "n n"]) -> float:
 
 def _powers(first: Float[np.ndarray, "r n"], F: Float[np.ndarray, "n n"], count: int) -> Float[np.ndarray, "count r n"]:
     """first · Fᵏ for k < count, by doubling."""
-    rows, power = first, F
+    rows = first
+    power = F
     while len(rows) < count * len(first):
         rows = np.concatenate([rows, rows @ power])
         power = power @ power

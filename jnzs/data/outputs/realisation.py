@@ -65,7 +65,8 @@ def system_matrices(
     record: Record, delay: tuple[int, ...], model: Predictor, deviations: list[Predictor], L: Float[np.ndarray, "n p"]
 ) -> tuple[Float[np.ndarray, "n+p n+m+p"], Float[np.ndarray, "parameters n+p n+m+p"]]:
     """[[A, B, L], [C, 0, 0]] in the log's units and with a state for each sample of delay; and its deviations."""
-    (p, order), m = model.C.shape, len(delay)
+    p, order = model.C.shape
+    m = len(delay)
     n = order + sum(delay)
     u_scale, y_scale = record.u_units.scale, record.y_units.scale
     system = np.zeros((n + p, n + m + p))

@@ -95,7 +95,7 @@ def _as_one_table(t: Numeric, y: Numeric) -> Numeric:
         return y
     if lists_runs(t):
         return list(map(_as_one_table, t, y)) if len(y) == len(t) else y
-    rows = np.shape(t)[:1]
+    rows = np.asarray(t).shape[:1]
     is_listed = y and (len(y),) != rows and all(np.shape(part)[:1] == rows for part in y)
     return np.column_stack(y) if is_listed else y
 

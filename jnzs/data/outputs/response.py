@@ -16,7 +16,8 @@ def frequency_response(
     """G = C(z − A)⁻¹B at z = exp(i·angle), and √Σ|δG|² over a stack of independent deviations of (A, B, C)."""
     A, B, C = system
     dA, dB, dC = deviations
-    responses, errors = [], []
+    responses = []
+    errors = []
     for z in np.exp(1j * angles):
         resolvent = np.linalg.inv(z * np.eye(len(A)) - A)
         X = resolvent @ B

@@ -89,7 +89,8 @@ def _penalty(stretches: list[Stretch], order: int, delay: tuple[int, ...]) -> fl
 
 
 def _refined(stretches: list[Stretch], start: Fitted, delay: tuple[int, ...], to_beat: float) -> Candidate:
-    felt, penalty = delayed(stretches, delay), _penalty(stretches, start.model.order, delay)
+    felt = delayed(stretches, delay)
+    penalty = _penalty(stretches, start.model.order, delay)
     # A delay costs each stretch its first rows. Scores must count equally many.
     share = count_rows(felt) / count_rows(stretches)
     fitted = refine(start, felt, to_beat=(to_beat - penalty) * share)

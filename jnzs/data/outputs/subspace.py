@@ -62,10 +62,12 @@ def regression(stretches: list[Stretch], order: int = 1) -> Regression:
     blocks = []
     for part in stretches:
         if len(part.t) > lags + 1:
-            rows, trends = _lagged(np.hstack([part.u, part.y]), lags), part.trends()[lags:]
+            rows = _lagged(np.hstack([part.u, part.y]), lags)
+            trends = part.trends()[lags:]
             # Rows with filled-in outputs are left out, unless that would leave too few.
             if np.mean(measured := _lagged(part.known, lags).all(1)) >= 1 / 2:
-                rows, trends = rows[measured], trends[measured]
+                rows = rows[measured]
+                trends = trends[measured]
             blocks.append(rows - trends @ (np.linalg.pinv(trends) @ rows))
     table = np.concatenate(blocks)
     return Regression(R=_triangle(table), rows=len(table), inputs=m, outputs=p)
@@ -73,7 +75,8 @@ def regression(stretches: list[Stretch], order: int = 1) -> Regression:
 
 def best_lags(data: Regression) -> int:
     """The length of the autoregression by Akaike's criterion."""
-    y, width = data.now()[1], data.inputs + data.outputs
+    y = data.now()[1]
+    width = data.inputs + data.outputs
     R = _triangle(np.hstack([data.past(data.lags), y]))[:, -data.outputs :]
     criteria = [
         data.rows * _log_determinant(R[lags * width :].T @ R[lags * width :] / data.rows)
@@ -85,7 +88,8 @@ def best_lags(data: Regression) -> int:
 
 def least_innovation(data: Regression) -> float:
     """The standard deviation of the best-predicted direction of the outputs."""
-    y, past = data.now()[1], data.past(data.lags)
+    y = data.now()[1]
+    past = data.past(data.lags)
     errors = y - past @ np.linalg.lstsq(past, y, _DEPENDENT)[0]
     return float(np.linalg.svd(errors, compute_uv=False)[-1] / np.sqrt(data.rows))
 
@@ -95,7 +99,8 @@ def candidate_states(data: Regression, lags: int, simulated: bool) -> States:
 
     The predictor's own future suits the likelihood. The plant's free response, if `simulated`, stresses slow modes.
     """
-    y, past = data.now()[1], data.past(lags)
+    y = data.now()[1]
+    past = data.past(lags)
     width = data.inputs + data.outputs
     theta = np.linalg.lstsq(past, y, _DEPENDENT)[0].T
     future = [np.pad(theta[:, ahead * width :], ((0, 0), (0, ahead * width))) for ahead in range(lags)]
@@ -114,7 +119,9 @@ def subspace_model(data: Regression, states: States, order: int) -> Predictor | 
     """Regress x⁺ on (x, u) and y on x, and take the Kalman gain for the residuals. None if there is none."""
     if order > states.now.shape[1]:
         return None
-    (u, y), x, following = data.now(), states.now[:, :order], states.next[:, :order]
+    u, y = data.now()
+    x = states.now[:, :order]
+    following = states.next[:, :order]
     A, B = np.hsplit(np.linalg.lstsq(np.hstack([x, u]), following, _DEPENDENT)[0].T, [order])
     C = np.linalg.lstsq(x, y, _DEPENDENT)[0].T
     residuals = np.hstack([following - x @ A.T - u @ B.T, y - x @ C.T])
@@ -142,7 +149,8 @@ def kalman_predictor(
 def guess_delay(stretches: list[Stretch]) -> tuple[int, ...]:
     """Per input, the delay in samples with which a short autoregression predicts best."""
     m, p = stretches[0].u.shape[1], stretches[0].y.shape[1]
-    rows, longest = count_rows(stretches), longest_delay(stretches)
+    rows = count_rows(stretches)
+    longest = longest_delay(stretches)
     lags = int(np.clip(rows // (_ROWS_PER_COEFFICIENT * (m + p)), 1, _LAGS_FOR_DELAY))
     gram = np.zeros(((lags + 1) * p + (longest + lags + 1) * m,) * 2)
     for part in (part for part in stretches if len(part.t) > lags + 1):

@@ -49,7 +49,8 @@ def validate(record: Record, stretches: list[Stretch], fitted: Fitted) -> Valida
 
 def simulation_errors(fitted: Fitted, stretches: list[Stretch]) -> list[Float[np.ndarray, "rows p"]]:
     """Measured less simulated outputs, where each stretch has the initial state and the offset that suit it best."""
-    model, (u0, y0) = fitted.model, operating_point(fitted)
+    model = fitted.model
+    u0, y0 = operating_point(fitted)
     simulator = model._replace(F=model.A, L=np.zeros_like(model.L))
     if _diverges(model, stretches):
         # The Kalman gain for no process noise is the least correction that makes the simulation stable.
@@ -115,7 +116,9 @@ def _comparison(
     """In the log's units, and with the runs one after the other in time."""
     mean, scale = record.y_units
     stride = -(-sum(len(part.t) for part in parts) // _POINTS)
-    blocks, shift, end = [], 0.0, -np.inf
+    blocks = []
+    shift = 0.0
+    end = -np.inf
     for k, (part, miss) in enumerate(zip(parts, misses, strict=True)):
         shift = shift if part.t[0] + shift > end else end + record.dt - part.t[0]
         end = part.t[-1] + shift

@@ -25,6 +25,7 @@ PerStep: TypeAlias = Float[Values, " steps"]
 State = TypeVar("State")
 
 _GRAM_RESOLVES = 1e-10  # The least eigenvalue of a scaled Gram matrix that still has six digits.
+_DEPENDENT = 1e-14  # The relative singular value below which a direction is rounding, in float64.
 _CACHED_ROWS = 2048  # A tall matrix is factored in pieces of this many rows, which stay in the cache.
 
 
@@ -91,7 +92,7 @@ def solve_rows(z: Table, targets: Table) -> Table:
     if namespace(z, targets) is jnp:
         return least_squares(jnp.asarray(z).T, jnp.asarray(targets).T).coefficients
     size = np.where(lengths(z) > 0, lengths(z), 1)
-    return np.linalg.lstsq(z / size, targets, rcond=1e-14)[0].T / size
+    return np.linalg.lstsq(z / size, targets, rcond=_DEPENDENT)[0].T / size
 
 
 def svd(matrix: Table) -> tuple[Table, Float[Values, " rank"], Table]:

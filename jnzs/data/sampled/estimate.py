@@ -99,7 +99,8 @@ def delay_slopes(steps: Steps, u: Float[Values, "rows m"]) -> Float[Values, "ste
 
 def as_equations(found: Estimate, plan: Plan) -> Equations:
     """The estimate's equations in the log's units, with the mean equation that fixes the operating point."""
-    steps, fit = found.steps, found.fit
+    steps = found.steps
+    fit = found.fit
     xp = namespace(fit.z)
     n, size = fit.plant.shape
     shares = ratio(steps.weights, steps.weights.max()) ** 2 * (steps.trends > 0)

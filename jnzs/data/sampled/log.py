@@ -14,6 +14,12 @@ from jnzs.data.sampled.runs import Run
 _PAUSE = 3.0  # A step this many times as long as nine in ten is a pause in the recording.
 _GAP = 1.45  # A step this many times as long as the usual one may have lost a row.
 _ON_GRID = 0.05  # The relative jitter within which a step counts as one tick of the clock.
+_SHORT = 0.1  # The quantile that stands for the short steps, however many rows are missing.
+_GRID_SHARE = 0.25  # If this share of the steps are equally short, they are the clock's ticks.
+_LEAST_TICKS = 0.6  # In discrete time, a shorter step is a sample too many.
+_OFF_TICK = 0.3  # A step this far from a whole number of ticks is more than jitter,
+_OFF_TICK_SHARE = 0.05  # and a discrete-time log may have this share of such steps.
+_LEAST_LEFT = 0.2  # The share of the steps that must remain once the gaps are left out.
 _CLOCK_ROUNDINGS = 4  # The error of a difference of two clock readings, in units of their last place.
 
 
@@ -43,7 +49,8 @@ class Log(NamedTuple):
     def rows(self, first: int, last: int) -> "Log":
         """The part from one row up to another."""
         inside = (bound - first for bound in self.bounds if first < bound < last)
-        rows, steps = slice(first, last), slice(first, last - 1)
+        rows = slice(first, last)
+        steps = slice(first, last - 1)
         return Log(
             t=self.t[rows],
             x=self.x[rows],
@@ -94,7 +101,7 @@ def step_lengths(t: Float[Values, " rows"]) -> PerStep:
     xp = namespace(t)
     h = xp.diff(t).astype(float)
     slack = _CLOCK_ROUNDINGS * xp.finfo(t.dtype).eps * xp.abs(t).max() if t.dtype.kind == "f" else 0.0
-    ticks = xp.rint(h / xp.quantile(h, 0.25, method="lower"))
+    ticks = xp.rint(h / xp.quantile(h, _GRID_SHARE, method="lower"))
     even = ticks * (h.sum() / ticks.sum())
     rounding = xp.where((ticks.min() > 0) & (xp.abs(h - even).max() <= slack), even - h, 0)
     return h + jax.lax.stop_gradient(rounding) if xp is jnp else np.where(rounding != 0, even, h)
@@ -103,20 +110,20 @@ def step_lengths(t: Float[Values, " rows"]) -> PerStep:
 def _usual_step(h: PerStep) -> Float[Values, ""]:
     """The step of the grid that a quarter of the samples lie on, or else the median."""
     xp = namespace(h)
-    short, middle = xp.quantile(h, xp.asarray([0.1, 0.5]))
-    return xp.where(xp.mean(xp.abs(h / short - 1) < _ON_GRID) > 0.25, short, middle)
+    short, middle = xp.quantile(h, xp.asarray([_SHORT, 0.5]))
+    return xp.where(xp.mean(xp.abs(h / short - 1) < _ON_GRID) > _GRID_SHARE, short, middle)
 
 
 def _is_unbroken(h: PerStep, dt: float | None) -> Bool[Values, " steps"]:
     xp = namespace(h)
-    return (h > 0) & (h <= _PAUSE * xp.quantile(h, 0.9)) if dt is None else xp.rint(h / dt) == 1
+    return (h > 0) & (h <= _PAUSE * xp.quantile(h, 1 - _SHORT)) if dt is None else xp.rint(h / dt) == 1
 
 
 def sample_time(runs: list[Run]) -> float:
     """The step of a discrete-time log, whose rows may be missing and whose clock may jitter."""
     h = np.concatenate([step_lengths(run.t) for run in runs])
-    ticks = h / np.median(h[h < 1.5 * np.quantile(h, 0.1)])
-    if ticks.min() < 0.6 or np.mean(np.abs(ticks - np.rint(ticks)) > 0.3) > 0.05:
+    ticks = h / np.median(h[h < 1.5 * np.quantile(h, _SHORT)])
+    if ticks.min() < _LEAST_TICKS or np.mean(np.abs(ticks - np.rint(ticks)) > _OFF_TICK) > _OFF_TICK_SHARE:
         raise ValueError(
             f"A discrete-time log needs evenly spaced samples, but its steps range from {h.min():g} to {h.max():g}. "
             "Give the step numbers as the time, or leave the option discrete out."
@@ -131,7 +138,7 @@ def without_hidden_changes(log: Log) -> Log:
     """
     xp = namespace(log.u, log.gap)
     left = log.usable & ~(log.gap & xp.any(log.u[1:] != log.u[:-1], 1))
-    enough = left.sum() >= xp.maximum(2 * (log.x.shape[1] + log.u.shape[1]), log.usable.sum() / 5)
+    enough = left.sum() >= xp.maximum(2 * (log.x.shape[1] + log.u.shape[1]), _LEAST_LEFT * log.usable.sum())
     return log._replace(usable=xp.where(enough, left, log.usable), gap=log.gap & enough)
 
 

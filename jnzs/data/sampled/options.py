@@ -7,15 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jnzs.data.evidence import Hold, Offsets, Values
+from jnzs.data.evidence import SAME_SAMPLE_TIME, Hold, Offsets, Values
 from jnzs.data.sampled.backend import namespace
 from jnzs.data.sampled.log import Log, sample_time
 from jnzs.data.sampled.runs import Run
 from jnzs.problem.arrays import Numeric, as_sample_time, is_traced, require_count
 
 Auto: TypeAlias = Literal["auto"]
-
-_SAME_SAMPLE_TIME = 1e-3
 
 
 class Options(NamedTuple):
@@ -107,7 +105,7 @@ def _as_dt(discrete: bool | float, runs: list[Run]) -> float | None:
             raise ValueError("A discrete-time plant's sample time is static. With a traced t, give it as discrete.")
         return stated
     measured = sample_time(runs)
-    if stated is not None and not math.isclose(measured, stated, rel_tol=_SAME_SAMPLE_TIME):
+    if stated is not None and not math.isclose(measured, stated, rel_tol=SAME_SAMPLE_TIME):
         raise ValueError(f"The game has dt = {stated:g}, but the log's samples are {measured:g} apart.")
     return stated or measured
 

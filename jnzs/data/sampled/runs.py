@@ -1,7 +1,7 @@
 """The arrays that a user gives as a log, checked."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import jax.numpy as jnp
 import numpy as np
@@ -66,7 +66,7 @@ def as_runs(
     return runs
 
 
-def lists_runs(t: Numeric) -> bool:
+def lists_runs(t: Numeric) -> TypeGuard[Sequence[Numeric]]:
     """Whether these are the times of several runs."""
     return isinstance(t, list | tuple) and len(t) > 0 and np.size(t[0]) > 1
 

@@ -103,7 +103,8 @@ def _fit_in_pieces(log: Log, options: Options, progress: bool | None) -> _Part:
     rows = len(log.x)
     count = -(-rows // _PIECE)
     hidden = (count == 1 or None) if progress is None else not progress
-    parts, settled = [], None
+    parts = []
+    settled = None
     with tqdm(desc="Fitting", total=rows, unit="row", unit_scale=True, disable=hidden, leave=False) as bar:
         for first, last in itertools.pairwise(k * rows // count for k in range(count + 1)):
             piece = log.rows(first, last)

@@ -18,9 +18,8 @@ from jnzs.data.sampled.reports import describe
 from jnzs.data.sampled.steps import as_steps, state_sizes
 from jnzs.numerics.precision import full_precision
 
-_MANY_DECADES = (
-    1e4  # No sensor spans this range, so a state that does comes from a simulation: its errors are relative.
-)
+# No sensor spans this range, so a state that does comes from a simulation: its errors are relative.
+_MANY_DECADES = 1e4
 _STEPS_PER_SQUARED_WINDOW = 64  # The best window grows about as the square root of the log's length.
 
 

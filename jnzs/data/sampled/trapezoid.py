@@ -30,12 +30,12 @@ from jnzs.data.sampled.backend import (
 MOST_NODES = 10
 NODES_FOR_JITTER = 5  # Enough for rounding accuracy while the squared steps are within `_JITTER` of each other.
 _JITTER = 0.1
-_EQUAL = 1e-9
+_EQUAL = 1e-9  # Steps whose squares differ by a smaller share need no conversion.
 _FRACTION_DEPTH = 15  # Lambert's continued fraction is exact to rounding for modes up to ten times the sample rate.
 _CONSISTENT = 1e-2  # The relative error of a lifted fit beyond which no real A gives it.
 _MOST_PASSES = 40
 _TRACED_PASSES = 8  # Each pass gains the factor (λh)²/12 times the spread of the steps.
-_SETTLED = 1e-13
+_SETTLED = 1e-13  # The relative change of the fit at which a further pass moves only rounding.
 
 
 class Rule(NamedTuple):

@@ -102,7 +102,8 @@ def _best_trial(log: Log, trial: Trial, options: Options) -> tuple[Trial, Sympto
     if options.delay is None:
         trial = choose_delay(log, trial, window)
     if options.drifts is not False:
-        steady, trial = trial, choose_drift(log, trial, window)
+        steady = trial
+        trial = choose_drift(log, trial, window)
         if trial is not steady and options.delay is None:
             trial = choose_delay(log, trial, window)
     if options.offsets is None:

@@ -15,9 +15,9 @@ from jnzs.data.sampled.steps import Steps, as_steps
 from jnzs.data.sampled.windows import triangles, whole_windows
 
 _SHARE_OF_RUN = 1 / 8  # The longest delay that is looked for.
-_CANDIDATES = 64
-_SEARCHED_WINDOWS = 1024
-_RIDGE = 1e-12
+_CANDIDATES = 64  # Lags. The search's Gram matrix grows with their square.
+_SEARCHED_WINDOWS = 1024  # Enough for a first guess, which is refined on the whole log.
+_RIDGE = 1e-12  # Keeps the search finite where inputs repeat each other, or the fit is exact.
 _CLEARLY_BETTER = 25  # In twice the log likelihood ratio, allowing for the number of candidates.
 _SIGNIFICANT = 4.5  # Standard errors from zero, or from the other inputs' delay.
 _WHOLE = 3  # A delay within so many standard errors of a whole number of samples is taken as that.
@@ -149,7 +149,8 @@ def _gauss_newton_step(found: Estimate, groups: Float[Values, "m groups"]) -> _D
 
     J holds the slopes of ∫u with respect to the delay, and J° those of the external input, which are free of noise.
     """
-    steps, fit = found.steps, found.fit
+    steps = found.steps
+    fit = found.fit
     n, m = steps.x.shape[1], steps.u.shape[1]
     if len(fit.z) == 0:
         return None

@@ -22,14 +22,17 @@ def choose_hold(log: Log, held: Trial, window: int | None) -> tuple[Trial, Sympt
     """Take the inputs as held, unless another way of joining the samples explains the log clearly better."""
     if held.rank == 0 or (held.exact and held.exciting and held.plain.fit.windows.used > 2 * held.rank):
         return held, Symptom(0)
-    best, lead, doubt = held, _CLEARLY_BETTER, Symptom(0)
+    best = held
+    lead = _CLEARLY_BETTER
+    doubt = Symptom(0)
     for hold in [Hold.SMOOTH] * has_slow_inputs(log) + [Hold.LINEAR] * _ramps_fit_better(held.found.steps):
         other = attempt(log, held.plan._replace(hold=hold), window)
         gain = advantage(other, held) if other.rank >= held.rank else -np.inf
         if hold is Hold.SMOOTH and abs(gain) < _CLEARLY_BETTER and held.exciting:
             doubt = Symptom.HOLD
         elif gain > lead and (hold is Hold.SMOOTH or not misfit_symptoms(other) & Symptom.DELAY):
-            best, lead = other, gain
+            best = other
+            lead = gain
         if best.explained and best is not held:
             break
     return best, doubt if best is held else Symptom(0)

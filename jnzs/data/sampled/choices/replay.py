@@ -20,12 +20,12 @@ _FEWEST_STEPS = 200  # A shorter run is simulated with the fit to all of it.
 _MOST_STEPS = 2**15  # Of a longer run, only the end is simulated.
 _VAGUER = np.log(4)  # Rows are held out only if the rest leaves the variances within this factor.
 _LIVELY = 0.3  # And only if each state varies in them by at least this share of its variation over the run.
-_POINTS = 1024
+_POINTS = 1024  # Of the simulation that is kept: as many as a plot can show.
 _STEP_LENGTHS = 64  # Uneven steps are simulated as the nearest of so many lengths.
 _RESTARTS = 8  # A plant that does not forget its state restarts from the measured one at least so often.
 _SHORT_HORIZON = 16  # Steps.
-_POOR_FIT = 0.25
-_FAIR_FIT = 0.7
+_POOR_FIT = 0.25  # Below this, a state does not follow from the inputs.
+_FAIR_FIT = 0.7  # From this on, a state that moves in stairs only has a coarse sensor.
 _STAIR = 0.15  # A sensor's resolution is less than this share of its range; an input's levels differ by more.
 
 

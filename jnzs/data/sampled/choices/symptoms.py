@@ -22,9 +22,9 @@ _MOST_PAIRED_STATES = 12  # With more states, only their squares are tried, and 
 FED_BACK_ALLOWANCE = 1.5
 _OFFSET_BONUS = 1.2  # An offset has only one score per state, so less is significant.
 _LAG_BONUS = 1.25  # A fitted delay often stands in for a lag, so less evidence of one suffices.
-_NEARLY_AS_GOOD = 0.9
-_MATERIAL_CORRELATION = 0.1
-_COARSE_MISFIT = 1e-3
+_NEARLY_AS_GOOD = 0.9  # The share of the top score with which a simpler cause wins.
+_MATERIAL_CORRELATION = 0.1  # A long log shows a smaller one too, but that hardly moves the gains.
+_COARSE_MISFIT = 1e-3  # More than numbers rounded in a text file leave.
 _JUMP = 8  # A jump's residual is this many times that which only one step in fifty exceeds.
 
 
@@ -35,7 +35,8 @@ class _Verdict(NamedTuple):
 
 def misfit_symptoms(trial: Trial) -> Symptom:
     """The best explanation of the residuals, if any is significant; and whether they have a memory."""
-    steps, fit = trial.found.steps, trial.found.fit
+    steps = trial.found.steps
+    fit = trial.found.fit
     if find_jump(trial) is not None:  # It would pass for anything else.
         return Symptom.JUMP
     if not 0 < trial.rank == np.count_nonzero(lengths(fit.z)):  # The missing directions would spoil the tests.
@@ -83,7 +84,8 @@ def free_of_fit(fit: Regression, z: Table, columns: Table, rows: slice | np.ndar
 
 def _fits(trial: Trial) -> list[Regression]:
     """The trial's fit, and some with other windows: a delay shows best in short ones, and an offset in long ones."""
-    steps, length = trial.found.steps, trial.plan.window
+    steps = trial.found.steps
+    length = trial.plan.window
     fits = [trial.found.fit]
     others = set() if length == PLAIN else {max(1, 4 * length // 4**k) for k in range(6)} - {length}
     for length in sorted(others):
@@ -157,7 +159,8 @@ def _score(columns: Table, residual: Table, coarse: Bool[Values, " n"]) -> float
     """
     total = columns.T @ residual
     count = len(columns)
-    varying, steady = [], []
+    varying = []
+    steady = []
     for lag in range(3):
         left, right = (values[lag:] * values[: count - lag] for values in (columns, residual))
         varying.append(left.T @ right - total**2 / count)

@@ -23,20 +23,22 @@ from jnzs.data.sampled.steps import Steps, as_steps, state_sizes
 from jnzs.data.sampled.windows import triangles, windows_with_a_past, with_trends
 
 ROUNDING = 1e-7  # A smaller misfit is not worth explaining.
-_APPROXIMATION = 3e-3
-_LEAST_MISFIT = 1e-12
+_APPROXIMATION = 3e-3  # The misfit that a polynomial or an interpolated delay can leave in a log without noise.
+_LEAST_MISFIT = 1e-12  # Keeps the ratio of two exact fits near one.
+_NO_OUTLIERS = 1e-11  # Under this misfit, the largest residuals are rounding too.
+_QUIET = 0.05  # Under this misfit, the error from uneven steps may exceed the noise, and would decide the window.
 _EXACT = 1e-6  # Least squares serves while misfit × condition is below this; its bias is about the square.
 _WIDE_RANGE = 100  # Errors may grow with a state that grows this many times.
 _LONG_STEP = 1.2  # A step this many times as long as the short ones may have lost a row.
 _OUTLIER = 6  # Such a step is left out if its residual is this many times the median.
 _OUTLIER_ROUNDS = 12
 _PRIOR_STEPS = 20  # A short run's noise level is uncertain, so it is drawn towards the typical one by so many steps.
-_FEWEST_BLOCKS = 16
+_FEWEST_BLOCKS = 16  # Of the longest window that is tried, the log holds so many.
 _LONG_LOG = 2**16  # Beyond this many steps, only every other window length is tried.
 _MANY_WINDOWS = 1000  # With so many, a worse variance is no accident.
 _FEW_WINDOWS = 200  # With so few, the instruments can miss a direction that is well above the noise.
-_WELL_ABOVE_NOISE = 30
-_ABOVE_NOISE = 3.3
+_WELL_ABOVE_NOISE = 30  # A direction so many times the noise is real, whatever the instruments say.
+_ABOVE_NOISE = 3.3  # Without instruments, a direction must be so many times the noise to count in the rank.
 
 
 class Trial(NamedTuple):
@@ -80,7 +82,7 @@ def attempt(log: Log, plan: Plan, window: int | None = None) -> Trial:
     exact = len(fit.z) == 0 or bool(fit.misfit.max() * condition(causes) <= _EXACT)
     if not exact:
         if window is None or not has_enough_windows(steps, window):
-            window = _best_window(steps._replace(change=plain.steps.change) if fit.misfit.max() < 0.05 else steps)
+            window = _best_window(steps._replace(change=plain.steps.change) if fit.misfit.max() < _QUIET else steps)
         found = None if window == PLAIN else estimate(steps, plan._replace(window=window))
         # The noise in ∫x is about a step times that in Δx.
         noise = (
@@ -131,7 +133,7 @@ def plain_estimate(log: Log, steps: Steps, plan: Plan) -> Estimate:
         fit = plain_fit(steps)
         plain = with_even_steps(steps, fit, fit.basis, plan.nodes)
         used = steps.weights > 0
-        if not (long & used).any() or plain.fit.misfit.max() < 1e-11 or fit.windows.used < 2 * len(fit.z):
+        if not (long & used).any() or plain.fit.misfit.max() < _NO_OUTLIERS or fit.windows.used < 2 * len(fit.z):
             break
         errors = step_errors(plain.fit.residual)
         outliers = long & (errors > _OUTLIER * np.median(errors[used]))
@@ -180,7 +182,9 @@ def _sharpest(steps: Steps, external: Float[Values, "rows m"], most: int) -> int
     """Shorten the windows for as long as that sharpens the estimate."""
     count = len(steps.z)
     factor = 2 if count < _LONG_LOG else 4
-    best, record, misses = PLAIN, (0, -np.inf), 0
+    best = PLAIN
+    record = 0, -np.inf
+    misses = 0
     for power in range(int(np.log(max(count / _FEWEST_BLOCKS, 1)) / np.log(factor)), -1, -1):
         length = factor**power
         windows = windows_with_a_past(steps, length)
@@ -191,7 +195,9 @@ def _sharpest(steps: Steps, external: Float[Values, "rows m"], most: int) -> int
             continue
         merit = len(fit.z), -float(vagueness(fit))
         if merit > record:
-            best, record, misses = length, merit, 0
+            best = length
+            record = merit
+            misses = 0
         elif windows.used > _MANY_WINDOWS and (misses := misses + 1) >= 4 // factor:
             break
     return best
