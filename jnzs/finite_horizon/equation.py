@@ -4,6 +4,7 @@ dP_i/dτ = Ac'P_i + P_i Ac + W_i,    where τ is the time to go and K = G⁻¹H 
 """
 
 import dataclasses
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -23,6 +24,7 @@ from jnzs.numerics.balance import balance
 from jnzs.numerics.inverse import checked_inverse
 from jnzs.numerics.matrices import MATRIX_AXES, Scalar, Squares, diagonal
 from jnzs.numerics.sylvester import Linear
+from jnzs.numerics.symmetric import symmetric_stages
 
 _SMALL_ENTRY = 1e-4  # Entries below this share of a matrix's largest are held to an absolute error.
 _EVEN_PROBES = 17  # The times, besides those at and between nodes, at which a varying game is looked at beforehand.
@@ -43,6 +45,7 @@ class Riccati(eqx.Module):
     units: Float[Array, " n"]  # Sizes of the states that balance the game. The constant of (x, 1) has one too.
     floor: Float[Array, " stack"]  # The value that each Q_i builds up over the fastest time scale, in those units.
     pace: Scalar  # About the fastest rate at which P changes at first.
+    may_be_stiff: ClassVar[bool] = True
 
     @staticmethod
     def of(horizon: Horizon) -> "Riccati":
@@ -87,6 +90,14 @@ class Riccati(eqx.Module):
     def linear_part(self, t: Scalar, P: Stack) -> Linear:
         game = self.horizon.game(self.time(t))
         return self.horizon.play.linear_part(game, self.gains_in(game, P), P)
+
+    def stages(self, t: Scalar, h: Scalar, P: Stack, tol: Scalar) -> tuple[Stack, Scalar]:
+        """P at the nodes of one implicit step, and the step's error."""
+        return symmetric_stages(self, self.horizon.play.symmetrised, t, h, P, tol)
+
+    def implicit_step(self, t: Scalar, h: Scalar, P: Stack, tol: Scalar) -> tuple[Stack, Scalar]:
+        stages, error = self.stages(t, h, P, tol)
+        return stages[-1], error
 
     def error(self, change: Stack, P: Stack) -> Scalar:
         """The largest change, relative to P. In an affine game, neither a large p nor a large v hides one in P."""

@@ -10,7 +10,7 @@ from jnzs.game.costates import costate_motion, costate_weight, gains_alone, ricc
 from jnzs.game.equations import closed_loop, residual
 from jnzs.game.instant import is_convex
 from jnzs.game.stacked import Gains, Game, Values
-from jnzs.numerics.matrices import norm
+from jnzs.numerics.matrices import norm, sym
 from jnzs.numerics.sylvester import Linear
 from jnzs.problem.status import Code, Status, first_failure
 
@@ -30,6 +30,9 @@ class Feedback:
 
     def values(self, stack: Stack) -> Values:
         return stack
+
+    def symmetrised(self, stack: Stack) -> Stack:
+        return sym(stack)
 
     def rate(self, game: Game, K: Gains, stack: Stack) -> Stack:
         """−d stack/dt."""
@@ -61,6 +64,11 @@ class OpenLoop:
 
     def values(self, stack: Stack) -> Values:
         return jnp.split(stack, 3, -3)[1]
+
+    def symmetrised(self, stack: Stack) -> Stack:
+        """All but the costates, which are not symmetric."""
+        P, V, Z = jnp.split(stack, 3, -3)
+        return jnp.concatenate([P, sym(V), sym(Z)], -3)
 
     def rate(self, game: Game, K: Gains, stack: Stack) -> Stack:
         P, V, Z = jnp.split(stack, 3)

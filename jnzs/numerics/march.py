@@ -9,9 +9,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jnzs.numerics.matrices import Count, Scalar, Squares
-from jnzs.numerics.squaring import fastest_rate as fastest_rate
 from jnzs.numerics.switching import Method
-from jnzs.numerics.sylvester import Linear as Linear
 
 if TYPE_CHECKING:
     import diffrax
@@ -29,12 +27,8 @@ _CHECKPOINTS = 48  # Reverse mode then takes each step about twice, in an interv
 class Equation(Protocol):
     """dy/dt = rate(t, y), for a pytree y of vectors and matrices, where t counts from the last node.
 
-    An equation that may be stiff also has `linear_part(t, y)`, and then gets implicit steps where they pay. That is a
-    pytree like y, with a `Linear` in place of each leaf Y such that dY/dt ≈ left Y + Y right. It should hold the
-    fast stable modes, and it affects only the speed. None leaves the implicit steps out of the program.
-
-    Or it takes those steps itself, forwards in t: `implicit_step(t, h, y, tol)` returns y(t + h) and its relative
-    error, and the static `may_be_stiff` says whether to compile them.
+    An equation whose static `may_be_stiff` is true gets implicit steps where they pay, forwards in t only. Its
+    `implicit_step(t, h, y, tol)` returns y(t + h) and the step's relative error, as from `radau.stages`.
     """
 
     def rate(self, t: Scalar, y: PyTree) -> PyTree: ...
@@ -165,8 +159,3 @@ def relative_change(change: Squares, sizes: Float[Array, "*stack n"]) -> Scalar:
     """max |change_jk| / √(sizes_j sizes_k): the error of a covariance or a value matrix, or of a stack of them."""
     root = jax.lax.rsqrt(jnp.maximum(sizes, jnp.finfo(sizes.dtype).tiny))
     return jnp.max(jnp.abs(change) * root[..., :, None] * root[..., None, :])
-
-
-def diagonal(matrix: Squares) -> Float[Array, "*stack n"]:
-    """The magnitudes on the diagonal of each matrix in a stack."""
-    return jnp.abs(jnp.diagonal(matrix, axis1=-2, axis2=-1))

@@ -59,27 +59,23 @@ class System(eqx.Module):
         equation, *arrays = jax.lax.stop_gradient((self.equation, self.unravel(change), self.unravel(y)))
         return equation.error(*arrays).astype(y.dtype)
 
-    def linear_part(self, t: Scalar, y: Flat) -> PyTree[Linear]:
-        equation, t, y = jax.lax.stop_gradient((self.equation, t, y))
-        linear = equation.linear_part(self.direction * t, self.unravel(y))
-        return jax.tree.map(lambda side: self.direction * side, linear)
-
 
 def stages(equation: PyTree, t: Scalar, h: Scalar, y: PyTree, tol: Scalar) -> tuple[PyTree, Scalar]:
-    """`radau_step` for a `march.Equation` and its pytree y. Each leaf gains a first axis, for the times t + h NODES."""
-    flat, unravel = ravel_pytree(y)
-    system = System(equation, unravel)
-    found, estimate = radau_step(system, t, h, flat, system.rate(t, flat), tol)
-    return jax.vmap(unravel)(found), estimate
+    """y at the times t + h NODES, along a first axis, and the step's relative error: infinite if none were found.
 
-
-def radau_step(system: System, t: Scalar, h: Scalar, y: Flat, rate: Flat, tol: Scalar) -> tuple[Stages, Scalar]:
-    """y at the times t + h NODES from y(t) and its rate, and the step's relative error: infinite if none were found.
-
-    Derivatives are implicit, and work in both modes.
+    The `march.Equation` also has `linear_part(t, y)`: a pytree like y, with a `Linear` in place of each leaf Y such
+    that dY/dt ≈ left Y + Y right. It should hold the fast stable modes. Derivatives are implicit, in both modes.
     """
-    fixed_h, fixed_y, fixed_rate = jax.lax.stop_gradient((h, y, rate))
-    linear = system.linear_part(t, y)
+    flat, unravel = ravel_pytree(y)
+    fixed, *point = jax.lax.stop_gradient((equation, t, y))
+    found, error = _collocate(System(equation, unravel), fixed.linear_part(*point), t, h, flat, tol)
+    return jax.vmap(unravel)(found), error
+
+
+def _collocate(
+    system: System, linear: PyTree[Linear], t: Scalar, h: Scalar, y: Flat, tol: Scalar
+) -> tuple[Stages, Scalar]:
+    fixed_h, fixed_y, fixed_rate = jax.lax.stop_gradient((h, y, system.rate(t, y)))
     theta = jax.tree.map(lambda part: resolvent(part, _GAMMA * fixed_h), linear, is_leaf=_is_part)
     scale = ravel_pytree(jax.tree.map(_typical_entries, system.unravel(fixed_y)))[0]
     blended = _Blended(theta=theta, blend=_BLEND.astype(y.dtype), scale=scale, unravel=system.unravel)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, PyTree
 from jnzs.numerics.masking import choose
 from jnzs.numerics.matrices import Count, Flag, Scalar
 from jnzs.numerics.precision import epsilon
-from jnzs.numerics.radau import Flat, Stages, System, radau_step
+from jnzs.numerics.radau import Flat, Stages, System
 from jnzs.numerics.switching import Method, implicit_cost
 
 _TSIT5 = diffrax.Tsit5.tableau
@@ -84,7 +84,7 @@ class Solver(diffrax.AbstractSolver):
         length = t1 - t0
         taken = _attempt(system, t0, length, y0, solver_state, self.tol)
         following = method
-        if _may_be_stiff(system, t0, y0):
+        if _may_be_stiff(system):
             fixed = jax.lax.stop_gradient(length)
             cost = implicit_cost(y0.size)
             after_explicit = method.after_explicit(fixed, t1 >= self.end, cost)
@@ -107,13 +107,10 @@ def _attempt(system: System, t: Scalar, length: Scalar, y: Flat, memory: _Memory
 
     def implicit() -> _Attempt:
         h = jnp.where(is_implicit, length, 0)
-        if hasattr(system.equation, "implicit_step"):
-            end, error = system.equation.implicit_step(t, h, system.unravel(y), tol)
-            return _Attempt(y=ravel_pytree(end)[0], error=error, rate=first)
-        stages, error = radau_step(system, t, h, y, first, tol)
-        return _Attempt(y=stages[-1], error=error, rate=first)
+        end, error = system.equation.implicit_step(t, h, system.unravel(y), tol)
+        return _Attempt(y=ravel_pytree(end)[0], error=error, rate=first)
 
-    if not _may_be_stiff(system, t, y):
+    if not _may_be_stiff(system):
         return explicit()
     neither = _Attempt(y=y, error=jnp.zeros_like(length), rate=first)
     return _where_needed(is_implicit, implicit, _where_needed(~is_implicit, explicit, neither))
@@ -174,12 +171,8 @@ def _tsit5_step(
     return end, h * (_TSIT5.b_error.astype(y.dtype) @ rates), rates[-1]
 
 
-def _may_be_stiff(system: System, t: Scalar, y: Flat) -> bool:
-    if hasattr(system.equation, "implicit_step"):
-        return system.equation.may_be_stiff
-    if getattr(system.equation, "linear_part", None) is None:
-        return False
-    return eqx.filter_eval_shape(System.linear_part, system, t, y) is not None
+def _may_be_stiff(system: System) -> bool:
+    return getattr(system.equation, "may_be_stiff", False)
 
 
 def _where_needed(needed: Flag, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:

@@ -13,12 +13,11 @@ from jaxtyping import Array, Float
 from jnzs.finite_horizon.equation import Riccati, tolerance
 from jnzs.finite_horizon.grid import Grid, Jumps
 from jnzs.finite_horizon.horizon import Horizon
-from jnzs.finite_horizon.play import OpenLoop, Stack
+from jnzs.finite_horizon.play import Stack
 from jnzs.game.stacked import Gains
 from jnzs.numerics import march, radau
 from jnzs.numerics.masking import choose
-from jnzs.numerics.matrices import Scalar, sym
-from jnzs.numerics.symmetric import symmetric_stages
+from jnzs.numerics.matrices import Scalar
 from jnzs.numerics.transition import Loop, Scales, Transition, standstill
 from jnzs.observers.faults import Fault, halted_by
 from jnzs.problem.varying import sample_of
@@ -48,13 +47,7 @@ class _Scheduled(eqx.Module):
         return self.riccati.error(change, P)
 
     def stages(self, t: Scalar, h: Scalar, P: Stack, tol: Scalar) -> tuple[Stack, Scalar]:
-        costates = sample_of(self.plant.model).players if isinstance(self.riccati.horizon.play, OpenLoop) else 0
-
-        def project(P: Stack) -> Stack:
-            """Of the stack, only the costates of open-loop play are not symmetric."""
-            return jnp.where(jnp.arange(P.shape[-3])[:, None, None] < costates, P, sym(P))
-
-        return symmetric_stages(self.riccati, project, t, h, P, tol)
+        return self.riccati.stages(t, h, P, tol)
 
     def scales(self, P: Stack) -> Scales:
         """The noise of an interval is judged by its own size alone."""

@@ -104,6 +104,22 @@ def test_fast_actuators_cost_few_steps(fast):
     assert solution.steps < 2500
 
 
+def test_the_gradient_of_the_gains_with_fast_actuators():
+    """Unlike that of a cost, its cotangent in P is not symmetric."""
+
+    def loss(q, fast):
+        A = jnp.array([[0, 1, 0, 0], [-1, -0.2, 1, 0.5], [0, 0, -fast, 0], [0, 0, 0, -fast]])
+        I = np.eye(4)
+        model, costs = jnzs.Model(A, list(fast * I[2:, :, None])), jnzs.Costs([q * I[0], I[1]], [1, 1])
+        K = jnzs.solve_finite(model, costs, [0, 1, 10], throw=False).K
+        return K[0][0, 0] @ np.arange(1.0, 5) + K[1][1].sum()
+
+    both = jax.jit(jax.value_and_grad(loss))
+    for fast in 1e3, 1e5, 1e9:
+        difference = (both(1.001, fast)[0] - both(0.999, fast)[0]) / 0.002
+        np.testing.assert_allclose(both(1.0, fast)[1], difference, rtol=1e-5)
+
+
 def test_units_do_not_matter():
     full, unit, pace = Full(1), np.array([1e-4, 1, 1e4, 30]), 1e5
     model = jnzs.Model(pace * unit[:, None] * full.A / unit, [pace * unit[:, None] * B for B in full.model.B])

@@ -5,23 +5,29 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import expm, solve_continuous_lyapunov
 
-from jnzs.numerics import march
+from jnzs.numerics import march, radau
+from jnzs.numerics.sylvester import Linear
 
 
 class Covariance(eqx.Module):
     """dX/dt = AX + XA' + I and dx/dt = Ax, with the integral of tr X beside them."""
 
     A: jax.Array
+    may_be_stiff = True
 
     def rate(self, t, y):
         X, x, _ = y
         return self.A @ X + X @ self.A.T + jnp.eye(3), self.A @ x, jnp.trace(X)
 
     def error(self, change, y):
-        return jnp.maximum(march.relative_change(change[0], march.diagonal(y[0])), jnp.abs(change[1]).max())
+        return jnp.maximum(march.relative_change(change[0], jnp.diag(y[0])), jnp.abs(change[1]).max())
 
     def linear_part(self, t, y):
-        return march.Linear(self.A, self.A.T), march.Linear(self.A), march.Linear()
+        return Linear(self.A, self.A.T), Linear(self.A), Linear()
+
+    def implicit_step(self, t, h, y, tol):
+        stages, error = radau.stages(self, t, h, y, tol)
+        return jax.tree.map(lambda leaf: leaf[-1], stages), error
 
 
 def plant(fast):
