@@ -29,7 +29,7 @@ Flat: TypeAlias = Float[Array, " size"]
 Stages: TypeAlias = Float[Array, "stages size"]
 
 _STAGES = 5
-NODES = (np.polynomial.Legendre([0] * (_STAGES - 1) + [-1, 1]).roots().astype(float) + 1) / 2  # c
+NODES = (np.polynomial.Legendre([0] * (_STAGES - 1) + [-1, 1]).roots().real + 1) / 2  # c
 _POWERS = np.vander(NODES, _STAGES + 1, increasing=True)
 _WEIGHTS = _POWERS[:, 1:] / np.arange(1, _STAGES + 1) @ np.linalg.inv(_POWERS[:, :-1])  # a
 QUADRATURE = _WEIGHTS[-1]  # b
