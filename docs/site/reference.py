@@ -19,6 +19,8 @@ _DISPLAYED = re.compile(r"^\$\$(.+)\$\$$")
 _VERBATIM = re.compile(r"(`[^`]+`|\$[^$]+\$|^:\w+[^:]*:)")  # Code, mathematics, or the name of a field.
 _SUBSCRIPT = re.compile(r"(?<![A-Za-z_])([^\W\d_][\u0300-\u036f]?)_([ijkLN\d]{1,3}|c)(?![A-Za-z_])")  # As in R_ij.
 _MARKUP = re.compile(r"[*|]|_(?!\w)")  # Signs of an equation that reStructuredText would act on.
+_FUNCTIONS = re.compile(r"\(<function .*>\)")  # A tuple of functions, as a default value.
+_RESULTS_WITHOUT_ATTRIBUTES = (jnzs.Equilibria, jnzs.Result, jnzs.Status)
 
 
 class PublicNames(SphinxDirective):
@@ -71,10 +73,12 @@ def _translate(app: Sphinx, kind: str, name: str, target: object, options: objec
     lines[:] = map(as_restructured_text, lines)
 
 
-def _hide_constructor(app: Sphinx, kind: str, name: str, target: object, *_: object) -> tuple[str, None] | None:
-    """Users receive results and do not build them, so a class that lists attributes shows no signature."""
-    is_result = kind == "class" and ("Attributes:" in (target.__doc__ or "") or target in (jnzs.Status, jnzs.Result))
-    return ("", None) if is_result else None
+def _tidy_signature(
+    app: Sphinx, kind: str, name: str, target: object, options: object, signature: str | None, returns: str | None
+) -> tuple[str, str | None]:
+    """Users receive results and do not build them, so these show no arguments. Nor is an optimiser's repr shown."""
+    is_result = kind == "class" and ("Attributes:" in (target.__doc__ or "") or target in _RESULTS_WITHOUT_ATTRIBUTES)
+    return "" if is_result else _FUNCTIONS.sub("...", signature or ""), returns
 
 
 def _link_public_names(app: Sphinx, page: nodes.document) -> None:
@@ -92,4 +96,4 @@ def setup(app: Sphinx) -> None:
     app.add_directive("statuses", Statuses)
     app.connect("doctree-read", _link_public_names)
     app.connect("autodoc-process-docstring", _translate, priority=600)  # After Napoleon's 500.
-    app.connect("autodoc-process-signature", _hide_constructor)
+    app.connect("autodoc-process-signature", _tidy_signature)

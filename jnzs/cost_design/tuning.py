@@ -107,7 +107,8 @@ def tune(
         system: a `Model` or `Data`. With a batch of plants, the loss gets the batch of solutions and returns one
             number, or one per plant to be averaged.
         costs: the costs to start from, shared by all plants.
-        optimizer: any optax optimiser. Its parameters are relative to the starting weights, whatever their units.
+        optimizer: an optax optimiser; `optax.adam(0.05)` by default. Its parameters are relative to the starting
+            weights, whatever their units.
         steps: the number of steps.
         free: the weights that may change: a player's number, a name such as "Q", "R[0]", "R[0][1]" or "cross", or
             a list of these. "target", "linear", "input_linear", "nominal_input" and "constant" are names too. By

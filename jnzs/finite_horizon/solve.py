@@ -48,7 +48,7 @@ def solve_finite(
 ) -> FiniteSolution:
     """The feedback equilibrium when player i pays its running cost until T = ts[-1], and then x'terminal[i]x.
 
-    $$-\\dot P_i = A_c^T P_i + P_i A_c + W_i \\quad\\text{or}\\quad P_i(t) = A_c^T P_i(t + dt) A_c + W_i$$
+    $$-\\dot P_i = A_c' P_i + P_i A_c + W_i \\quad\\text{or}\\quad P_i(t) = A_c' P_i(t + dt) A_c + W_i$$
 
     Args:
         system: a `Model`, `Data` measured from the plant, a plant from `identify`, or a function of t that returns a

@@ -44,7 +44,7 @@ def solve_open_loop(
 ) -> OpenLoopSolution:
     """The Nash equilibrium when each player knows x(0) and commits to its whole input signal.
 
-    $$-\\dot P_i = A^T P_i + P_i A_c + Q_i \\quad\\text{or}\\quad P_i(t) = A^T P_i(t + dt) A_c + Q_i$$
+    $$-\\dot P_i = A' P_i + P_i A_c + Q_i \\quad\\text{or}\\quad P_i(t) = A' P_i(t + dt) A_c + Q_i$$
 
     Args:
         system: a `Model`, `Data`, or a plant from `identify`; on a finite horizon also a function of t.
