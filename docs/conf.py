@@ -8,6 +8,7 @@ import jnzs
 
 sys.path.insert(0, str(Path(__file__).parent / "site"))
 os.environ.pop("MPLBACKEND", None)  # The notebooks' kernels would inherit it, and show no figures.
+os.environ["PYTHONWARNINGS"] = "ignore:IProgress not found"  # tqdm asks for widgets, which a static page cannot show.
 
 project = "jnzs"
 release = jnzs.__version__

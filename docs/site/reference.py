@@ -75,10 +75,12 @@ def _translate(app: Sphinx, kind: str, name: str, target: object, options: objec
 
 def _tidy_signature(
     app: Sphinx, kind: str, name: str, target: object, options: object, signature: str | None, returns: str | None
-) -> tuple[str, str | None]:
+) -> tuple[str, str | None] | None:
     """Users receive results and do not build them, so these show no arguments. Nor is an optimiser's repr shown."""
+    if not signature:
+        return None
     is_result = kind == "class" and ("Attributes:" in (target.__doc__ or "") or target in _RESULTS_WITHOUT_ATTRIBUTES)
-    return "" if is_result else _FUNCTIONS.sub("...", signature or ""), returns
+    return "" if is_result else _FUNCTIONS.sub("...", signature), returns
 
 
 def _link_public_names(app: Sphinx, page: nodes.document) -> None:
