@@ -112,15 +112,15 @@ def path_rows(fast: float, times: int) -> list[Row]:
 
 
 def plant_row(path: Path) -> Row:
-    """Both players measure every state, with noise. The sets say nothing about sensors, so that is our choice."""
+    """All players measure every state, with noise. The sets say nothing about sensors, so that is our choice."""
     record = json.loads(path.read_text())
     I = np.eye(len(record["A"]))
-    model = jnzs.Model(record["A"], record["B"], [I, I])
+    model = jnzs.Model(record["A"], record["B"], I)
     solution = jnzs.solve(model, jnzs.Costs(record["Q"], record["R"]), throw=False)
     poles = np.linalg.eigvals(np.asarray(model.A) - np.hstack(model.B) @ np.vstack(solution.K))
     ts = _TS * min(1, _TIME_CONSTANTS / np.abs(poles.real).min() / _HORIZON)
     case = f"{path.stem}, {len(I)} states, fastest pole × horizon {np.abs(poles).max() * ts[-1]:.0e}"
-    noise, start = jnzs.Noise(1e-2 * I, [1e-2 * I] * 2, covariance=I), time.perf_counter()
+    noise, start = jnzs.Noise(1e-2 * I, [1e-2 * I] * model.players, covariance=I), time.perf_counter()
     try:
         design = timed(lambda: jnzs.design_observers(model, solution, noise, ts, max_steps=_MAX_STEPS), 1)
     except jnzs.SolveError as error:

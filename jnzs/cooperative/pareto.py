@@ -21,9 +21,10 @@ from jnzs.nash.solve import solve, solve_batch
 from jnzs.numerics.inverse import is_definite
 from jnzs.numerics.matrices import Flag, Square, identity_like
 from jnzs.numerics.precision import full_precision
-from jnzs.problem.arrays import Numeric, as_square, as_state, is_traced, require_count, require_shape
+from jnzs.problem.arrays import Numeric, as_square, as_state, require_count, require_shape
 from jnzs.problem.costs import Costs
 from jnzs.problem.model import Model
+from jnzs.problem.printing import is_printable
 from jnzs.problem.solution import PerPlayerNumbers, Solution, cost_from, over_all_time
 from jnzs.problem.status import raise_if, raise_on_status
 
@@ -60,7 +61,7 @@ class ParetoFront(eqx.Module):
         return jnp.all(self.values <= self.nash_values, -1)
 
     def __repr__(self) -> str:
-        if is_traced(self) or not isinstance(self.values, jax.Array | np.ndarray):
+        if not is_printable(self, self.values):
             return eqx.tree_pformat(self)
         solved, better = np.asarray(self.solutions.success), np.asarray(self.improves)
         head = (

@@ -25,8 +25,10 @@ from jnzs.numerics.matrices import Flag, diagonal, identity_like, trace
 from jnzs.numerics.precision import full_precision
 from jnzs.problem.arrays import Numeric, PerPlayer, is_traced
 from jnzs.problem.costs import Costs
+from jnzs.problem.printing import is_printable
 from jnzs.problem.solution import Solution
 from jnzs.problem.status import Code, SolveError, Status, first_failure, raise_on_status, reworded
+from jnzs.problem.tolerance import as_tolerance
 
 _EXACT = {np.dtype(np.float64): 1e-6, np.dtype(np.float32): 1e-3}  # Looser than a solve, since the gains come from one.
 _UNSTABLE = (
@@ -57,7 +59,7 @@ class FittedCosts(eqx.Module):
         return jnp.linalg.norm(self.errors, axis=-1)
 
     def __repr__(self) -> str:
-        if is_traced(self) or getattr(self.exact, "shape", None) != ():
+        if not is_printable(self, self.exact, 0):
             return eqx.tree_pformat(self)
         verdict = "the gains are an equilibrium" if self.exact else "no exact fit, so these are the nearest"
         each = ", ".join(f"{error:.1e}" for error in self.errors.tolist())
@@ -100,9 +102,7 @@ def fit_costs(
         raise ValueError(
             "fit_costs takes one plant and one set of gains, with no batch axes. Use jax.vmap for several."
         )
-    if tol is not None and not (isinstance(tol, float) and 0 < tol < 1):
-        raise ValueError(f"tol must be a float between 0 and 1, or None, but it is {tol!r}.")
-    options = _Options(diagonal=bool(diagonal), own_inputs_only=bool(own_inputs_only), tol=tol)
+    options = _Options(diagonal=bool(diagonal), own_inputs_only=bool(own_inputs_only), tol=as_tolerance(tol))
     fit, code = _fit(options, *_no_derivative((system, template, gains)))
     if not is_traced(code) and (status := Status(int(code))) not in (Status.SUCCESS, Status.UNSTABLE_START):
         raise SolveError(explain(status, system, template, gains).replace("K0[", "K["), status)

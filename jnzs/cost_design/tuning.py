@@ -1,7 +1,7 @@
 """Tune the players' weights by gradient descent through the equilibrium."""
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import equinox as eqx
 import jax
@@ -22,19 +22,22 @@ from jnzs.cost_design.following import (
     on_same_branch,
     visit,
 )
-from jnzs.cost_design.weights import Free, Parameters, Weights, choose, parametrise
+from jnzs.cost_design.weights import Free, Parameters, Weights, free_names, parametrise
 from jnzs.data.matrices import Data
 from jnzs.data.plant import System, as_model
 from jnzs.game.arguments import OutputPlant, as_gains, as_leader, check_problem, on_states
 from jnzs.nash.solve import solve as solve_one
 from jnzs.nash.solve import solve_batch
 from jnzs.nash.solvers import Auto
+from jnzs.numerics.masking import choose
 from jnzs.numerics.matrices import Scalar
 from jnzs.problem.arrays import PerPlayer, is_traced, matrix_batch_shape, named, require_count
 from jnzs.problem.costs import Costs
 from jnzs.problem.model import Model
+from jnzs.problem.printing import is_printable
 from jnzs.problem.solution import Solution
 from jnzs.problem.status import SolveError, raise_on_status
+from jnzs.problem.varying import is_function
 from jnzs.problem.warn import warn_user
 
 Plant: TypeAlias = System | OutputPlant | Callable[[Scalar], Model]
@@ -73,7 +76,7 @@ class Tuned(eqx.Module):
         return self.losses.min()
 
     def __repr__(self) -> str:
-        if is_traced(self) or getattr(self.losses, "ndim", None) != 1:
+        if not is_printable(self, self.losses, 1):
             return eqx.tree_pformat(self)
         return (
             f"Tuned costs: loss {float(self.losses[0]):.6g} at the start and {float(self.loss):.6g} at step "
@@ -127,7 +130,7 @@ def tune(
         raise ValueError("K0 and leader are for the default solve. Give them to your own, as with functools.partial.")
     if isinstance(system, Model | Data):
         costs = on_states(system, costs)[1]
-    names = choose(costs, free)
+    names = free_names(costs, free)
     concept, first = _start(system, costs, K0, leader) if solve is None else _start_own(system, costs, solve)
     weights, parameters = parametrise(concept.system, costs, names, diagonal)
     best = point = visit(loss, concept, costs, first)
@@ -180,8 +183,9 @@ def _check(loss: Loss, system: Plant, costs: Costs, optimizer: Optimizer, steps:
 
 def _start(system: Plant, costs: Costs, K0: PerPlayer | None, leader: int | None) -> tuple[Concept, Solved]:
     """Stationary feedback on the plant, which is fitted once for all the steps; and the first equilibrium."""
-    if callable(system):
+    if is_function(system):
         raise TypeError("A plant that varies in time needs solve=functools.partial(jnzs.solve_finite, ts=...).")
+    system = cast(System | OutputPlant, system)
     plant, on_plant = on_states(system, costs)
     shape = check_problem(plant, on_plant)
     model, code = as_model(plant, with_drift=costs.affine)
@@ -245,7 +249,7 @@ def _propose(
         costs = weights(parameters)
         solution = concept(costs, point.solution.K)
         solved = solution.success.all()
-        shown = jax.tree.map(lambda new, old: jnp.where(solved, new, old), solution, point.solution)
+        shown = choose(solved, solution, point.solution)
         value = mean_loss(loss, shown, costs)
         return jnp.where(solved & jnp.isfinite(value), value, jnp.inf)
 

@@ -81,7 +81,7 @@ class Weights(eqx.Module):
         return eqx.tree_at(lambda costs: [_tunable(costs)[name] for name in names], self.start, values)
 
 
-def choose(costs: Costs, free: Free | None) -> list[str]:
+def free_names(costs: Costs, free: Free | None) -> list[str]:
     """The names of the weights that `free` selects, such as "R[0][1]"."""
     names = list(_tunable(costs))
     free = ["Q", "R"] if free is None else free

@@ -28,7 +28,7 @@ from jnzs.problem.cost_terms import is_zero, state_weights, times_identity, vect
 from jnzs.problem.costs import Costs
 from jnzs.problem.model import Model
 from jnzs.problem.times import as_jumps, as_samples, as_times
-from jnzs.problem.varying import Varying, sample_of
+from jnzs.problem.varying import Varying, is_function, sample_of
 
 SystemAt: TypeAlias = System | OutputPlant | Callable[[Scalar], Model]
 CostsAt: TypeAlias = Costs | Callable[[Scalar], Costs]
@@ -88,11 +88,6 @@ def read_arguments(
         samples=samples,
         shape=common_batch_shape(shapes),
     )
-
-
-def is_function(value: object) -> bool:
-    """python-control's systems are callable too, but are left for `check_problem` to refuse by name."""
-    return callable(value) and not hasattr(value, "A")
 
 
 def _on_states(

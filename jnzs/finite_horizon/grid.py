@@ -10,11 +10,10 @@ from jaxtyping import Array, Float, Int
 from jnzs.numerics.batching import core_rank
 from jnzs.numerics.matrices import Scalar
 from jnzs.numerics.precision import epsilon
+from jnzs.problem.times import TIME_ROUNDINGS
 
 Times: TypeAlias = Float[Array, " times"]
 Jumps: TypeAlias = Float[Array, " jumps"] | None
-
-_ROUNDINGS = 8  # Two computed times that differ by so many roundings are the same time.
 
 
 class Grid(eqx.Module):
@@ -58,4 +57,4 @@ class Grid(eqx.Module):
 
 
 def rounding_of_times(earlier: Scalar, later: Scalar) -> Scalar:
-    return jax.lax.stop_gradient(_ROUNDINGS * epsilon(later.dtype) * jnp.maximum(jnp.abs(earlier), jnp.abs(later)))
+    return jax.lax.stop_gradient(TIME_ROUNDINGS * epsilon(later.dtype) * jnp.maximum(jnp.abs(earlier), jnp.abs(later)))

@@ -1,7 +1,5 @@
 """What `solve_finite` returns."""
 
-import textwrap
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -12,10 +10,12 @@ from jnzs.finite_horizon.grid import Grid
 from jnzs.finite_horizon.horizon import Horizon
 from jnzs.finite_horizon.play import Feedback, OpenLoop
 from jnzs.numerics.batching import Tree, core_rank, map_leaves
-from jnzs.problem.arrays import Numeric, is_traced
+from jnzs.problem.arrays import Numeric
 from jnzs.problem.costs import Costs
+from jnzs.problem.indexing import BatchIndex, take_games
 from jnzs.problem.model import Model
-from jnzs.problem.solution import TEXT_WIDTH, BatchIndex, PerPlayerNumbers, assignment, cost_from
+from jnzs.problem.printing import assignment, is_printable, wrapped
+from jnzs.problem.solution import PerPlayerNumbers, cost_from
 from jnzs.problem.status import Result, Status
 from jnzs.problem.varying import Varying, sample_of
 
@@ -99,10 +99,10 @@ class FiniteSolution(eqx.Module):
     def __getitem__(self, index: BatchIndex) -> "FiniteSolution":
         if not self.residual.shape:
             raise TypeError("This solution holds one game, not a batch. Player i's gain at time t[k] is .K[i][k].")
-        return _take_games(self, self.residual.shape, index)
+        return _take_where_batched(self, self.residual.shape, index)
 
     def __repr__(self) -> str:
-        if is_traced(self) or not isinstance(self.residual, jax.Array | np.ndarray | np.generic):
+        if not is_printable(self, self.residual):
             return eqx.tree_pformat(self)
         size = f"players: {len(self.K)}, states: {self.P[0].shape[-1]}, times: {self.t.shape[-1]}"
         size += "" if self.leader is None else f", leader: {self.leader}"
@@ -111,7 +111,7 @@ class FiniteSolution(eqx.Module):
         lines = [f"Finite-horizon solution ({size}) from t = {self.t[0]:g} to {self.t[-1]:g}"]
         if not self.success:
             escape = f" It escapes at t = {self.escape_time:.6g}." if np.isfinite(self.escape_time) else ""
-            return "\n".join(lines + textwrap.wrap(f"{self.result}{escape}", TEXT_WIDTH))
+            return "\n".join(lines + wrapped(f"{self.result}{escape}"))
         lines.append(f"{self.result} Residual {self.residual:.1e} after {self.steps} steps.")
         for name, parts in (("K", self.K), ("offset", self.offset), ("reaction", self.reaction)):
             shown = [(i, part) for i, part in enumerate(parts or ()) if name != "reaction" or i != self.leader]
@@ -119,16 +119,14 @@ class FiniteSolution(eqx.Module):
         return "\n".join(lines)
 
 
-def _take_games(solutions: Tree, shape: tuple[int, ...], index: BatchIndex) -> Tree:
+def _take_where_batched(solutions: Tree, shape: tuple[int, ...], index: BatchIndex) -> Tree:
     """Index the batch axes `shape` of every leaf. The arrays within a function of t may lack some or all."""
-    if not is_traced(index):
-        np.broadcast_to(0, shape)[index]  # type: ignore[index]  # JAX would clamp an index that is out of range.
 
     def take(leaf: Shaped[Array, "..."], rank: int) -> Shaped[Array, "..."]:
         own = leaf.ndim - rank
         if own == 0:
             return leaf
         whole = jnp.broadcast_to(jnp.expand_dims(leaf, range(own, len(shape))), shape + leaf.shape[own:])
-        return whole[(*(index if isinstance(index, tuple) else (index,)), *[slice(None)] * rank)]
+        return take_games(whole, shape, index)
 
     return map_leaves(take, solutions)

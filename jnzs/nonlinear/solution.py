@@ -1,7 +1,6 @@
 """What `solve_nonlinear` returns."""
 
 import dataclasses
-import textwrap
 
 import equinox as eqx
 import jax
@@ -11,9 +10,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jnzs.numerics.batching import core_rank
 from jnzs.problem.arrays import Numeric, as_state, is_traced
+from jnzs.problem.indexing import BatchIndex, take_games
+from jnzs.problem.printing import is_printable, wrapped
 from jnzs.problem.status import Result, Status, reworded
-
-_TEXT_WIDTH = 100
 
 MESSAGES = reworded(
     {
@@ -96,16 +95,13 @@ class NonlinearSolution(eqx.Module):
         u, K = tuple(later(u, -2) for u in self.u), tuple(later(K, -3) for K in self.K)
         return dataclasses.replace(self, x=later(self.x, -2), u=u, K=K)
 
-    def __getitem__(self, index: ArrayLike | slice | tuple[ArrayLike | slice, ...]) -> "NonlinearSolution":
+    def __getitem__(self, index: BatchIndex) -> "NonlinearSolution":
         if not self.residual.ndim:
             raise TypeError("This solution holds one game, not a batch. Its parts are attributes: .x, .u, .K, .cost.")
-        if not is_traced(index):
-            # JAX would clamp an index that is out of range; NumPy raises.
-            np.broadcast_to(0, self.residual.shape)[index]  # type: ignore[index]
-        return jax.tree.map(lambda leaf: leaf[index], self)
+        return take_games(self, self.residual.shape, index)
 
     def __repr__(self) -> str:
-        if is_traced(self) or not isinstance(self.residual, jax.Array | np.ndarray | np.generic):
+        if not is_printable(self, self.residual):
             return eqx.tree_pformat(self)
         size = f"players: {len(self.u)}, states: {self.x.shape[-1]}, horizon: {self.u[0].shape[-2]}"
         with_ridge = (np.asarray(self.ridge) > 0).any(-1)
@@ -113,7 +109,7 @@ class NonlinearSolution(eqx.Module):
             head = f"NonlinearSolutions of {with_ridge.size} games ({size}), {with_ridge.sum()} of them with a ridge"
             return f"{head}\n{self.result}"
         lines = [f"NonlinearSolution ({size}): residual {float(self.residual):.1e} after {int(self.steps)} steps"]
-        lines += textwrap.wrap(str(self.result), _TEXT_WIDTH)
+        lines += wrapped(self.result)
         lines.append(f"cost = {np.array2string(np.asarray(self.cost), precision=4)}")
         if with_ridge:
             lines.append(f"ridge = {np.asarray(self.ridge)}, which the local game needed, and which moves the answer")

@@ -16,7 +16,7 @@ from jnzs.problem.arrays import require_count, require_shape
 from jnzs.problem.model import Model
 from jnzs.problem.noise import Noise
 from jnzs.problem.solution import Solution
-from jnzs.problem.varying import sample_of
+from jnzs.problem.varying import is_function, sample_of
 
 if TYPE_CHECKING:
     import diffrax
@@ -29,10 +29,16 @@ _AFFINE = (
 )
 
 
+def require_solution(caller: str, solution: object) -> None:
+    if not isinstance(solution, Solution | FiniteSolution):
+        raise TypeError(
+            f"{caller} needs the solution that a jnzs solver returned for a linear game, not {type(solution).__name__}."
+        )
+
+
 def check_solution(caller: str, system: System, solution: Solution | FiniteSolution) -> None:
     """Check that there is one game, and that the system and the solution fit each other."""
-    if not isinstance(solution, Solution | FiniteSolution):
-        raise TypeError(f"{caller} needs the solution that a jnzs solver returned, not {type(solution).__name__}.")
+    require_solution(caller, solution)
     if shape := solution.residual.shape or check_problem(system, sample_of(solution.costs)):
         raise ValueError(f"{caller} takes one game, but the inputs have batch shape {shape}. Use jax.vmap.")
     if system.dt != solution.dt:
@@ -50,7 +56,7 @@ def refuse_without_observers(system: object, solution: object) -> None:
     """Name the kinds of game for which there are no observers."""
     if isinstance(system, OutputPlant):
         raise ValueError("An identified plant has its own observer, a Kalman filter. Use jnzs.controller.")
-    if callable(system):
+    if is_function(system):
         raise ValueError("Observers for a plant that is a function of t are not supported. They need a constant one.")
     if isinstance(solution, OpenLoopSolution):
         raise ValueError("Open-loop players measure nothing, so they have no observers. Use jnzs.solve.")

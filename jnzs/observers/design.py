@@ -15,13 +15,13 @@ from jnzs.numerics.squaring import fastest_rate
 from jnzs.observers.arguments import as_stepping, check_sensors, check_solution, in_precision, refuse_without_observers
 from jnzs.observers.faults import Fault, halted_by, input_faults, integration_fault, raise_first
 from jnzs.observers.integration import MomentEquation, integrate_moments
-from jnzs.observers.printing import is_printable, listed
 from jnzs.observers.scheme import Joint, Scheme
 from jnzs.observers.second_moment import Moments, initial_moments, is_moment, observer_drift, observer_gains
-from jnzs.observers.stiffness import may_be_stiff
+from jnzs.observers.stiffness import may_be_stiff, warn_of_fast_gains
 from jnzs.problem.arrays import Numeric
 from jnzs.problem.model import Model
 from jnzs.problem.noise import Noise
+from jnzs.problem.printing import is_printable, listed
 from jnzs.problem.solution import Solution
 from jnzs.problem.status import Code, Status
 from jnzs.problem.times import as_times
@@ -144,6 +144,7 @@ def design_observers(
     check_sensors(system, noise)
     times = as_times(ts)
     model, fitted = as_model(system)
+    warn_of_fast_gains(model, solution.K, times)
     stiff = may_be_stiff(model, solution.K, times, noise) if stiff is None else bool(stiff)
     return raise_first(*_design(model, fitted, solution, noise, times, as_stepping(max_steps, adjoint), stiff))
 

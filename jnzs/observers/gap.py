@@ -11,7 +11,7 @@ from jnzs.observers.arguments import as_stepping
 from jnzs.observers.best_response import best_response_costs
 from jnzs.observers.design import Observers, check_single, scheme_of
 from jnzs.observers.faults import Fault, integration_fault, raise_first
-from jnzs.observers.printing import is_printable
+from jnzs.problem.printing import is_printable
 from jnzs.problem.status import Status, first_failure, reworded
 
 _MAX_STEPS = 8192  # Every step is stored, so this bounds the memory.

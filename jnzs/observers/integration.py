@@ -77,7 +77,7 @@ class MomentEquation(eqx.Module):
 
     def stages(self, t: Scalar, h: Scalar, M: Moments, tol: Scalar) -> tuple[Moments, Scalar]:
         """M at the nodes of one implicit step, and the step's error."""
-        if not has_small_jacobian(M):
+        if not has_small_jacobian(self.scheme.states, self.scheme.players):
             return symmetric_stages(self, _symmetric, t, h, M, tol)
         variances = self.scheme.variances
         sizes = Moments(nominal=self.nominal_sizes(M), state=variances(M.state), errors=variances(M.errors))

@@ -19,10 +19,9 @@ from jnzs.observers.second_moment import Moments
 _MOST_UNKNOWNS = 600  # Fourteen states for two players. The work of a step grows as the cube of this.
 
 
-def has_small_jacobian(M: Moments) -> bool:
+def has_small_jacobian(n: int, players: int) -> bool:
     """Whether there is a G_ji, and few enough entries of M for the exact Jacobian to pay."""
-    n, size = len(M.state), len(M.errors)
-    return size > n and n + _entries(n) + _entries(size) <= _MOST_UNKNOWNS
+    return players > 1 and n + _entries(n) + _entries(players * n) <= _MOST_UNKNOWNS
 
 
 def stages_with_jacobian(

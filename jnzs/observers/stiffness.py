@@ -1,15 +1,19 @@
-"""Whether to compile implicit steps, which would lengthen the wait for the answer to a mild problem."""
+"""Judge stiffness beforehand: implicit steps would lengthen the wait for a mild problem, and do not cure every kind."""
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Inexact
 
+from jnzs.observers.jacobian import has_small_jacobian
 from jnzs.problem.arrays import is_traced
 from jnzs.problem.model import Model
 from jnzs.problem.noise import Noise
+from jnzs.problem.warn import warn_user
 
 _MILD = 2000  # Fastest rate × horizon. Up to here, explicit steps take less time than implicit ones take to compile.
 _TIME_CONSTANTS = 10  # Of the loop's slowest mode, in which M settles to within the tolerance.
+_TEDIOUS = 1e6  # The gains' rate × horizon at which a large design takes many minutes.
+_EXPLICIT_REACH = 3  # An explicit step is stable for about so many of the fastest time constants.
 
 
 def may_be_stiff(
@@ -36,8 +40,31 @@ def may_be_stiff(
             return False
         horizon = np.inf if ts is None else np.ptp(np.asarray(ts))
         if noise is not None:
-            horizon = min(horizon, _TIME_CONSTANTS / np.abs(poles.real).min())
+            horizon = min(horizon, _settling_time(poles))
         return bool(fastest * horizon > _MILD)
+
+
+def warn_of_fast_gains(model: Model, K: tuple[Float[Array, "m_i n"], ...], ts: ArrayLike) -> None:
+    """Implicit steps overcome fast gains only with the exact Jacobian. Without it, a design may run for hours."""
+    if model.players == 1 or has_small_jacobian(model.states, model.players) or is_traced((model, K, ts)):
+        return
+    with np.errstate(all="ignore"):
+        BK = np.stack([np.asarray(B) @ np.asarray(gain) for B, gain in zip(model.B, K, strict=True)])
+        loop = np.asarray(model.A) - BK.sum(0)
+        if not np.isfinite(loop).all():  # The design itself reports this.
+            return
+        rate = np.abs(np.linalg.eigvals(BK)).max()
+        horizon = min(np.ptp(np.asarray(ts)), _settling_time(np.linalg.eigvals(loop)))
+    if rate * horizon > _TEDIOUS:
+        warn_user(
+            f"The gains act at a rate of {rate:.0e}, and implicit steps overcome that only in a smaller game, so this "
+            f"design may take {rate * horizon / _EXPLICIT_REACH:.0e} steps or more. Leave the fast actuators out of "
+            "the model, raise R[i][i], or shorten the horizon."
+        )
+
+
+def _settling_time(poles: Inexact[np.ndarray, "*time n"]) -> float:
+    return _TIME_CONSTANTS / np.abs(poles.real).min()
 
 
 def _sensing_rate(model: Model, noise: Noise) -> float:

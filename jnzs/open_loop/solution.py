@@ -1,14 +1,15 @@
 """What `solve_open_loop` returns."""
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jnzs.finite_horizon.solution import FiniteSolution
-from jnzs.problem.arrays import Numeric, is_traced
+from jnzs.problem.arrays import Numeric
 from jnzs.problem.costs import Costs
-from jnzs.problem.solution import BatchIndex, PerPlayerNumbers, Solution
+from jnzs.problem.indexing import BatchIndex, take_games
+from jnzs.problem.printing import is_printable
+from jnzs.problem.solution import PerPlayerNumbers, Solution
 from jnzs.problem.status import Result
 from jnzs.problem.varying import Varying
 
@@ -97,11 +98,11 @@ class OpenLoopSolution(eqx.Module):
 
     def __getitem__(self, index: BatchIndex) -> "OpenLoopSolution":
         play = self.play[index]
-        P, offset, unique = jax.tree.map(lambda leaf: leaf[index], (self.P, self.costate_offset, self.unique))
+        P, offset, unique = take_games((self.P, self.costate_offset, self.unique), self.unique.shape, index)
         return OpenLoopSolution(play=play, P=P, costate_offset=offset, unique=unique)
 
     def __repr__(self) -> str:
-        if is_traced(self) or not isinstance(self.unique, jax.Array | np.ndarray | np.generic):
+        if not is_printable(self, self.unique):
             return eqx.tree_pformat(self)
         if self.unique.ndim:
             return f"Open-loop equilibria, {np.count_nonzero(self.unique)} of them unique. {self.play!r}"

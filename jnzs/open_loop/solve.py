@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jnzs.data.plant import System, as_model
-from jnzs.finite_horizon.arguments import CostsAt, SystemAt, is_function, read_arguments
+from jnzs.finite_horizon.arguments import CostsAt, SystemAt, read_arguments
 from jnzs.finite_horizon.failures import OF_THE_INPUT, raise_failure
 from jnzs.finite_horizon.play import OpenLoop
 from jnzs.finite_horizon.solve import Solved, solve_horizon
@@ -25,6 +25,7 @@ from jnzs.problem.arrays import Numeric, PerPlayer, is_traced
 from jnzs.problem.costs import Costs
 from jnzs.problem.solution import Solution
 from jnzs.problem.status import Result, Status
+from jnzs.problem.varying import is_function
 
 if TYPE_CHECKING:
     import diffrax

@@ -1,29 +1,23 @@
 """What a solve returns."""
 
-import textwrap
 from collections.abc import Sequence
-from types import EllipsisType
 from typing import TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jnzs.numerics.batching import core_rank
 from jnzs.numerics.precision import full_precision
-from jnzs.problem.arrays import Numeric, as_state, is_traced
+from jnzs.problem.arrays import Numeric, as_state
 from jnzs.problem.costs import Costs
+from jnzs.problem.indexing import BatchIndex, take_games
+from jnzs.problem.printing import assignment, is_printable, wrapped
 from jnzs.problem.status import Result, Status
 
 PerPlayerNumbers: TypeAlias = Float[Array, "*batch players"]
-_AxisIndex: TypeAlias = ArrayLike | slice | Sequence[int] | EllipsisType | None
-BatchIndex: TypeAlias = _AxisIndex | tuple[_AxisIndex, ...]
-
-TEXT_WIDTH = 100
-_ARRAY_WIDTH = 120
-_MOST_ENTRIES_SHOWN = 200
 
 
 def cost_from(
@@ -133,13 +127,10 @@ class Solution(eqx.Module):
         batch = self.residual.shape
         if not batch:
             raise TypeError("This solution holds one game, not a batch. Its parts are attributes: .K, .P, .success.")
-        if not is_traced(index):
-            # JAX would clamp an index that is out of range; NumPy raises.
-            np.broadcast_to(0, batch)[index]  # type: ignore[index]
-        return jax.tree.map(lambda leaf: leaf[index], self)
+        return take_games(self, batch, index)
 
     def __repr__(self) -> str:
-        if is_traced(self) or not isinstance(self.residual, jax.Array | np.ndarray | np.generic):
+        if not is_printable(self, self.residual):
             return eqx.tree_pformat(self)
         size = f"players: {len(self.K)}, states: {self.P[0].shape[-1]}"
         size += "" if self.leader is None else f", leader: {self.leader}"
@@ -158,7 +149,7 @@ def _describe_batch(solutions: Solution, size: str) -> str:
 
 def _describe_one(solution: Solution, size: str) -> str:
     head = f"Solution ({size}): residual {float(solution.residual):.1e} after {int(solution.steps)} steps"
-    verdict = textwrap.wrap(str(solution.result), TEXT_WIDTH)
+    verdict = wrapped(solution.result)
     if solution.result.status != Status.SUCCESS:
         return "\n".join([head, *verdict])
     if solution.error is not None:
@@ -176,10 +167,3 @@ def _describe_one(solution: Solution, size: str) -> str:
             lines.append(assignment("cost_rate", solution.cost_rate))
     followers = [(i, reaction) for i, reaction in enumerate(solution.reaction or ()) if i != solution.leader]
     return "\n".join(lines + [assignment(f"reaction[{i}]", reaction) for i, reaction in followers])
-
-
-def assignment(name: str, array: Float[Array, "..."]) -> str:
-    prefix = f"{name} = "
-    return prefix + np.array2string(
-        np.asarray(array), _ARRAY_WIDTH, precision=4, suppress_small=True, prefix=prefix, threshold=_MOST_ENTRIES_SHOWN
-    )

@@ -10,8 +10,8 @@ from jnzs.problem.arrays import Numeric, as_array, is_traced
 from jnzs.problem.status import raise_if
 
 _DISORDER = "ts must hold finite times in strictly increasing order."
-_OFF_SAMPLE = 1e-6  # The share of a step by which a typed time may miss a sample.
-_ROUNDINGS = 8  # The roundings by which a computed time may miss it besides.
+OFF_SAMPLE = 1e-6  # The share of a step by which a typed time may miss a sample.
+TIME_ROUNDINGS = 8  # Two computed times that differ by so many roundings are the same time.
 
 
 def as_times(ts: Numeric) -> Float[Array, " times"]:
@@ -48,7 +48,7 @@ def as_samples(ts: Numeric, dt: float) -> tuple[Float[Array, " times"], Int[Arra
     if is_traced(ts):
         # The number of steps fixes the shapes, so it cannot depend on traced values.
         steps = jnp.arange(times.size)
-        missed = jnp.abs(times - times[0] - dt * steps) > _OFF_SAMPLE * dt + _ROUNDINGS * eps * jnp.abs(times).max()
+        missed = jnp.abs(times - times[0] - dt * steps) > OFF_SAMPLE * dt + TIME_ROUNDINGS * eps * jnp.abs(times).max()
         message = (
             f"In discrete time a traced ts must hold every sample, ts[0] + {dt:g} * arange(len(ts)). "
             "To skip samples, make ts a NumPy array that the function closes over."
@@ -56,7 +56,7 @@ def as_samples(ts: Numeric, dt: float) -> tuple[Float[Array, " times"], Int[Arra
         return raise_if(times, missed.any(), message), steps, times.size - 1
     known = np.asarray(ts, float)
     counts = np.rint((known - known[0]) / dt).astype(int)
-    off = np.abs(known - known[0] - dt * counts) > _OFF_SAMPLE * dt + _ROUNDINGS * eps * np.abs(known).max()
+    off = np.abs(known - known[0] - dt * counts) > OFF_SAMPLE * dt + TIME_ROUNDINGS * eps * np.abs(known).max()
     off[1:] |= np.diff(counts) == 0
     if off.any():
         raise ValueError(

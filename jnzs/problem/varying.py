@@ -79,6 +79,11 @@ class Varying(eqx.Module, Generic[Part]):
         return map_leaves(members, self.operations(self.constants, jnp.asarray(t, self.time_dtype)))
 
 
+def is_function(value: object) -> bool:
+    """python-control's systems are callable too, but are left for `check_problem` to refuse by name."""
+    return callable(value) and not hasattr(value, "A")
+
+
 def at_time(part: Part | Varying[Part], t: ArrayLike) -> Part:
     """The model or the costs at t, whether they vary or not."""
     return part(t) if isinstance(part, Varying) else part

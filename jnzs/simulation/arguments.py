@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jnzs.finite_horizon.grid import Times
 from jnzs.numerics.matrices import Scalar
 from jnzs.observers.design import Observers, SteadyObservers
 from jnzs.problem.model import Model
-from jnzs.problem.varying import Varying
+from jnzs.problem.varying import Varying, is_function
 
 Runnable: TypeAlias = System | IdentifiedPlant | Callable[[Scalar], Model]
 
@@ -28,9 +28,9 @@ def as_system(model: Runnable, start: Scalar, with_drift: bool) -> System | Vary
     """The plant in terms of its states."""
     if isinstance(model, IdentifiedPlant):
         return model.state_model(with_drift)
-    if not callable(model) or hasattr(model, "A"):  # A state-space object is callable, for its frequency response.
-        return model  # type: ignore[return-value]
-    varying = Varying.of("model", model, start)
+    if not is_function(model):
+        return cast(System, model)
+    varying = Varying.of("model", cast(Callable[[Scalar], Model], model), start)
     if not isinstance(varying.sample, Model):
         raise TypeError("model is a function of t, so it must return a jnzs.Model, not jnzs.Costs.")
     return varying

@@ -1,18 +1,17 @@
 """What a simulation returns."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from jnzs.data.outputs.lifting import right_inverse
 from jnzs.data.outputs.plant import IdentifiedPlant
 from jnzs.numerics.matrices import congruence, diagonal
 from jnzs.numerics.precision import epsilon
-from jnzs.observers.printing import is_printable, listed
-from jnzs.problem.arrays import is_traced
 from jnzs.problem.costs import Costs
+from jnzs.problem.indexing import BatchIndex, take_games
+from jnzs.problem.printing import is_printable, listed
 
 
 class Path(eqx.Module):
@@ -42,13 +41,11 @@ class Path(eqx.Module):
     target: tuple[Float[Array, "time entries"], ...] | None = None
     weighed: tuple[Bool[Array, "time entries"], ...] | None = None
 
-    def __getitem__(self, index: ArrayLike | slice | tuple) -> "Path":
+    def __getitem__(self, index: BatchIndex) -> "Path":
         """One run of a batch from `vmap`."""
         if self.x.ndim == 2:
             raise TypeError("This path is one run, not a batch. Its parts are attributes: .t, .x, .u, .cost.")
-        if not is_traced(index):
-            np.broadcast_to(0, self.x.shape[:-2])[index]  # type: ignore[index]  # JAX would clamp the index.
-        return jax.tree.map(lambda leaf: leaf[index], self)
+        return take_games(self, self.x.shape[:-2], index)
 
     def __repr__(self) -> str:
         if not is_printable(self, self.x, 2):

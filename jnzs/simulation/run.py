@@ -23,6 +23,7 @@ from jnzs.problem.model import Model
 from jnzs.problem.noise import Noise
 from jnzs.problem.solution import Solution
 from jnzs.problem.status import Code
+from jnzs.problem.times import OFF_SAMPLE, TIME_ROUNDINGS
 from jnzs.problem.varying import Varying, at_time, sample_of
 from jnzs.simulation.observed import walk_observed
 from jnzs.simulation.open_loop import other_plant
@@ -32,8 +33,6 @@ from jnzs.simulation.scheduled import walk_scheduled
 from jnzs.simulation.walks import Start, Walk, draw, walk_constant, walk_discrete
 
 _LEAST_DRAWS = 50  # A noisy path is drawn at no fewer times than this, so that its cost sees most of the noise.
-_ROUNDINGS = 8  # Two computed times that differ by so many roundings are the same time.
-_OFF_SAMPLE = 1e-6  # The share of a step by which a typed time may miss a sample.
 
 
 class Run(eqx.Module):
@@ -57,7 +56,7 @@ class Run(eqx.Module):
 @full_precision
 def run_loop(run: Run, x0: Float[Array, " n"] | None, key: PRNGKeyArray | None) -> tuple[Path, list[Fault]]:
     dtype = run.solution.K[0].dtype
-    rounding = _ROUNDINGS * max(epsilon(dtype), epsilon(run.ts.dtype)) * jnp.abs(run.ts).max()
+    rounding = TIME_ROUNDINGS * max(epsilon(dtype), epsilon(run.ts.dtype)) * jnp.abs(run.ts).max()
     law = run.solution.K, run.solution.offset
     faults = input_faults(at_time(run.model, run.ts[0]), run.fitted, run.solution.result, law, run.noise)
     run, x0 = in_precision(dtype, (run, x0))
@@ -92,7 +91,7 @@ def _mistaken_times(run: Run, rounding: Scalar) -> list[Fault]:
     if solution.dt is None:
         return faults
     skipped = (ts[0] - solution.t[0]) / solution.dt
-    between = jnp.abs(skipped - jnp.round(skipped)) > _OFF_SAMPLE + rounding / solution.dt
+    between = jnp.abs(skipped - jnp.round(skipped)) > OFF_SAMPLE + rounding / solution.dt
     return [*faults, Mistake(between, "ts must lie a whole number of steps after the start of the solution.")]
 
 

@@ -25,7 +25,7 @@ from jnzs.simulation.driven import Both, Driven
 from jnzs.simulation.plant import Plant
 from jnzs.simulation.walks import Start, Walk, rooted, walk
 
-_SLACK = 10
+_SLACK = 10  # An error in P feeds back through the gains; see `Driven.slack`.
 
 
 class _Scheduled(eqx.Module):

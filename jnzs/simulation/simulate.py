@@ -11,7 +11,14 @@ from jnzs.data.plant import as_model
 from jnzs.finite_horizon.grid import Times
 from jnzs.finite_horizon.solution import FiniteSolution
 from jnzs.numerics import march
-from jnzs.observers.arguments import as_stepping, check_noise, check_sensors, check_solution, refuse_without_observers
+from jnzs.observers.arguments import (
+    as_stepping,
+    check_noise,
+    check_sensors,
+    check_solution,
+    refuse_without_observers,
+    require_solution,
+)
 from jnzs.observers.design import Observers, SteadyObservers, check_single
 from jnzs.observers.faults import raise_first
 from jnzs.observers.stiffness import may_be_stiff
@@ -80,8 +87,7 @@ def simulate(
         check_single("simulate", observers)
         refuse_without_observers(model, solution)
     play = solution.play if isinstance(solution, OpenLoopSolution) else solution
-    if not isinstance(play, Solution | FiniteSolution):
-        raise TypeError(f"simulate needs the solution that a jnzs solver returned, not {type(play).__name__}.")
+    require_solution("simulate", play)
     in_users_units = play.offset is not None or sample_of(play.costs).affine
     system = as_system(model, jnp.zeros((), play.K[0].dtype), with_drift=in_users_units)
     sample = system.sample if isinstance(system, Varying) else system

@@ -70,7 +70,8 @@ def _selections(graph: Graph | None, states: IndexLists | None, players: int, n:
     neighbours = [[]] * players if graph is None else _index_lists("graph", _as_lists(graph, players), players, players)
     seen = [sorted({state for j in (i, *others) for state in owned[j]}) for i, others in enumerate(neighbours)]
     if [] in seen:
-        raise ValueError(f"Player {seen.index([])} sees no state. Give it one in states, or a neighbour in graph.")
+        i = seen.index([])
+        raise ValueError(f"Player {i + 1} sees no state. Give it one in states[{i}], or a neighbour in graph[{i}].")
     identity = np.eye(n, dtype=int)
     return [identity[rows] for rows in seen]
 

@@ -1,18 +1,15 @@
 """What `solve_structured` returns."""
 
-import textwrap
-
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jnzs.numerics.batching import core_rank
-from jnzs.problem.arrays import Numeric, is_traced
+from jnzs.problem.arrays import Numeric
+from jnzs.problem.printing import assignment, is_printable, wrapped
 from jnzs.problem.solution import PerPlayerNumbers, Solution
 
-_TEXT_WIDTH = 100
 _MOST_PLAYERS_SHOWN = 10
 
 
@@ -47,13 +44,13 @@ class StructuredSolution(Solution):
         return jnp.sum(jnp.stack(self.P, -3) * self.covariance[..., None, :, :], (-2, -1))
 
     def __repr__(self) -> str:
-        if is_traced(self) or not isinstance(self.residual, jax.Array | np.ndarray | np.generic):
+        if not is_printable(self, self.residual):
             return eqx.tree_pformat(self)
         if self.residual.ndim:
             return f"Structured gains, each certified only as a local equilibrium.\n{super().__repr__()}"
         size = f"players: {len(self.F)}, states: {self.P[0].shape[-1]}"
         head = f"StructuredSolution ({size}): residual {float(self.residual):.1e} after {int(self.steps)} steps"
-        lines = [head, *textwrap.wrap(str(self.result), _TEXT_WIDTH)]
+        lines = [head, *wrapped(self.result)]
         return "\n".join(lines + _describe_players(self) if self.success else lines)
 
 
@@ -61,9 +58,9 @@ def _describe_players(solution: StructuredSolution) -> list[str]:
     lines = []
     players = list(zip(solution.F, np.asarray(solution.cost()), np.asarray(solution.gap), strict=True))
     for i, (F, cost, gap) in enumerate(players[:_MOST_PLAYERS_SHOWN]):
-        prefix = f"F[{i}] = "
-        lines.append(prefix + np.array2string(np.asarray(F), precision=4, suppress_small=True, prefix=prefix))
-        lines.append(f"{'':{len(prefix)}}cost {cost:.5g}; its best reply with the whole state would save {gap:.3g}")
+        indent = " " * len(f"F[{i}] = ")
+        lines.append(assignment(f"F[{i}]", F))
+        lines.append(f"{indent}cost {cost:.5g}; its best reply with the whole state would save {gap:.3g}")
     if len(players) > _MOST_PLAYERS_SHOWN:
         lines.append(f"… and {len(players) - _MOST_PLAYERS_SHOWN} more players")
     return lines

@@ -1,4 +1,5 @@
 import functools
+import warnings
 from dataclasses import dataclass, replace
 
 import jax
@@ -326,6 +327,25 @@ def test_bad_input_is_named():
         jnzs.design_observers(sampled, replace(case.solution, dt=1.0), case.noise, TS)
     with pytest.raises((RuntimeError, ValueError), match="must start when the observers do"):
         sample(case, case.design(), TS + 1)
+
+
+def test_a_design_that_would_run_for_hours_says_so_at_once():
+    I = np.eye(15)
+    model, noise = jnzs.Model(-I, [I[0], I[1]], I), jnzs.Noise(I, [I, I])
+    solved = jnzs.Result(np.int32(jnzs.Status.SUCCESS))
+    solution = jnzs.Solution((1e6 * I[:1], I[1:2]), (I, I), solved, np.zeros(()), 0, jnzs.Costs([I, I], [1, 1]))
+    with warnings.catch_warnings(), pytest.raises(UserWarning, match=r"rate of 1e\+06.*3e\+06 steps"):
+        warnings.simplefilter("error")
+        jnzs.design_observers(model, solution, noise, [0, 10])
+
+
+def test_a_state_space_system_is_not_taken_for_a_function_of_t(rng):
+    control, game = pytest.importorskip("control"), random_game(rng)
+    system, solution = control.ss(game.A, np.hstack(game.B), np.eye(4), 0), jnzs.solve(game.model, game.costs)
+    with pytest.raises(TypeError, match=r"must be a jnzs\.Model"):
+        jnzs.design_observers(system, solution, jnzs.Noise(np.eye(4)), [0, 1])
+    with pytest.raises(TypeError, match=r"must be a jnzs\.Model"):
+        jnzs.tune(lambda solution, _: solution.cost().sum(), system, game.costs)
 
 
 def test_what_does_not_combine_is_refused():

@@ -42,6 +42,15 @@ def test_data_and_a_cooperative_solution(rng):
     assert error(path.cost, [x0 @ P @ x0 for P in game.evaluate(team.K)]) < 1e-8
 
 
+def test_structured_gains_pay_their_values(rng):
+    game, x0 = random_game(rng), rng.standard_normal(4)
+    game = game.but(A=game.A - 3 * np.eye(4))
+    solution = jnzs.solve_structured(game.model, game.costs, states=[[0, 1], [2, 3]])
+    path = jnzs.simulate(game.model, solution, TS, x0)
+    assert error(path.cost, [x0 @ P @ x0 for P in game.evaluate(solution.K)]) < 1e-9
+    assert error(path.u, [-path.x[:, :2] @ solution.F[0].T, -path.x[:, 2:] @ solution.F[1].T]) < 1e-12
+
+
 def test_gradient_of_the_cost_is_that_of_the_value(rng):
     game, x0 = random_game(rng), rng.standard_normal(4)
     solution = jnzs.solve(game.model, game.costs)

@@ -211,7 +211,7 @@ def test_every_form_of_a_graph_selects_the_same_states(graph):
         ({"graph": [[2], [0]]}, r"graph\[0\] must list"),
         ({"graph": [[0, 0], [1, 0]]}, "adjacency matrix as a NumPy array"),
         ({"graph": np.eye(3)}, "adjacency matrix needs"),
-        ({"states": [[0, 1], []]}, "Player 1 sees no state"),
+        ({"states": [[0, 1], []]}, "Player 2 sees no state"),
         ({"C": np.eye(2), "F0": [[1, 2], 1]}, r"F0\[0\] has shape"),
         ({"C": np.eye(2), "covariance": np.eye(3)}, "covariance has shape"),
         ({"C": np.eye(2), "tol": 0}, "tol must be"),
