@@ -85,8 +85,10 @@ def saving_from(deviation: Deviation, best: Reply) -> Saving:
     # A leader's weight along the reaction can be indefinite, and in continuous time its cost is then unbounded.
     concave = (best.code == Status.NOT_POSITIVE_DEFINITE) & (not lqr.discrete)
     infinite = concave | (best.code == Status.NO_SOLUTION) | (best.code == Status.UNSTABLE_START)
-    # A best reply on the stability boundary is not attained, but its cost is still the infimum.
-    code = jnp.where(infinite | (best.code == Status.MARGINAL), 0, best.code)
+    # A best reply on the stability boundary is not attained, but its cost is still the infimum. Without a finite
+    # residual, though, no gains were found at all.
+    marginal = jnp.where(jnp.isfinite(best.residual), jnp.int32(Status.SUCCESS), jnp.int32(Status.INACCURATE))
+    code = jnp.where(infinite, 0, jnp.where(best.code == Status.MARGINAL, marginal, best.code))
 
     G = curvature(lqr, best.P[None])
     waste = _waste_game(reply, owns * K, owns[:, 0] * deviation.offsets, G)

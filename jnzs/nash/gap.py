@@ -43,9 +43,10 @@ def nash_gap(
 ) -> Float[Array, "*batch players"]:
     """J_i − min J_i over player i's law, with the others' laws fixed: what each player gains by deviating.
 
-    All gaps are zero exactly at an equilibrium. A gap is infinite if K does not stabilise the plant, or if the
-    player can drive its cost to minus infinity. With targets and no discount, it is also infinite if the player
-    could lower its cost per unit of time; `rate` then gives a finite measure.
+    All gaps are zero exactly at an equilibrium. A gap is infinite if the player can drive its cost to minus
+    infinity, or if K does not stabilise the plant by more than rounding can explain: a very stiff loop needs float64.
+    With targets and no discount, it is also infinite if the player could lower its cost per unit of time; `rate`
+    then gives a finite measure.
 
     Args:
         system: a `Model` or `Data`.

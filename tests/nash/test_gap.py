@@ -2,10 +2,13 @@
 
 import types
 
+import jax
 import numpy as np
 import pytest
 
 import jnzs
+from jnzs.game.affine import affine_game as terms_of
+from jnzs.nash.best_reply import Deviation, Reply, saving_from
 from tests.affine import OWN, affine_game
 
 
@@ -32,6 +35,14 @@ def test_without_a_discount_a_wrong_offset_costs_at_a_rate():
     # At rest the inputs cancel, so player 1 pays (x − 1)² + (Kx + k)², which is least at x = 0.
     x = -0.1 / (2 * K)
     assert rates[1, 0] == pytest.approx((x - 1) ** 2 + (K * x + k) ** 2 - 4)
+
+
+def test_a_marginal_best_reply_counts_only_if_it_was_found():
+    one = np.ones((1, 1))
+    deviation = Deviation(game=terms_of(jnzs.Model(-1, 1), jnzs.Costs(0, 1)), K=one, k=None, i=0, Y=one)
+    judge = jax.jit(lambda residual: saving_from(deviation, Reply(0 * one, 0 * one, jnzs.Status.MARGINAL, residual)))
+    assert judge(0.0).code == jnzs.Status.SUCCESS and judge(np.inf).code == jnzs.Status.INACCURATE
+    np.testing.assert_allclose(judge(0.0).P, 1 / 4)
 
 
 def test_what_cannot_be_judged_is_refused(rng):
