@@ -16,7 +16,7 @@ from jnzs.numerics.radau import Flat
 from jnzs.numerics.sylvester import Linear
 from jnzs.observers.second_moment import Moments
 
-_MOST_UNKNOWNS = 600  # Fourteen states for two players. The work of a step grows as the cube of this.
+_MOST_UNKNOWNS = 600  # Fifteen states for two players. The work of a step grows as the cube of this.
 
 
 def has_small_jacobian(n: int, players: int) -> bool:

@@ -330,7 +330,7 @@ def test_bad_input_is_named():
 
 
 def test_a_design_that_would_run_for_hours_says_so_at_once():
-    I = np.eye(15)
+    I = np.eye(16)
     model, noise = jnzs.Model(-I, [I[0], I[1]], I), jnzs.Noise(I, [I, I])
     solved = jnzs.Result(np.int32(jnzs.Status.SUCCESS))
     solution = jnzs.Solution((1e6 * I[:1], I[1:2]), (I, I), solved, np.zeros(()), 0, jnzs.Costs([I, I], [1, 1]))
