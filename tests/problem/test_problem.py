@@ -78,7 +78,7 @@ def test_problems_are_immutable_pytrees(rng):
 
 def test_an_index_of_solutions_reaches_only_their_batch_axes():
     K, zeros = np.arange(24.0).reshape(2, 3, 2, 2), np.zeros((2, 3))
-    batch = jnzs.Solution((K,), (K,), jnzs.Result(zeros.astype(np.int32)), zeros, zeros, jnzs.Costs([K], [K]))
+    batch = jnzs.Solution((K,), (K,), jnzs.Result(zeros.astype(np.int32)), zeros, zeros, jnzs.Costs([K], [[K]]))
     np.testing.assert_array_equal(batch[..., 1].K[0], K[:, 1])
     np.testing.assert_array_equal(batch[1, [2, 0]].costs.Q[0], K[1, [2, 0]])
     with pytest.raises(IndexError):
