@@ -118,11 +118,12 @@ def _conclude(
         ]
     cause = first_failure(*causes)
     # As gains grow without bound the relative residual may tend to zero, though no solution lies that way.
+    # Newton's method may have gone that way before the iteration began.
     runaway = (attempt.from_team | attempt.resumed) & (norm(verdict.K) > _RUNAWAY * norm(start.K))
     code = first_failure(
         (cause != Status.SUCCESS, cause),
         (inaccurate, Status.INACCURATE),
-        (failed & (runaway | ~end.stabilised), Status.NOT_FOUND),
+        (failed & (runaway | attempt.by_newton | ~end.stabilised), Status.NOT_FOUND),
         (True, verdict.code),
     )
     return code, cause != Status.SUCCESS
