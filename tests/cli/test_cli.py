@@ -39,6 +39,7 @@ def test_warnings_stay_off_standard_output():
     assert "discont" in json.loads(result.stdout)["warnings"][0]
 
 
+@pytest.mark.slow
 def test_noisy_logs_give_gains_within_their_error_bars():
     K = np.array(CARTS.nash()[0])
     rig = report(f"solve carts-costs.toml --log carts-rig.csv {RIG}")
@@ -76,6 +77,7 @@ def test_the_fitting_options_reach_the_fit():
     assert np.hstack([data["operating_point"][key] for key in "xu"]) == pytest.approx([1, 0, 0, 0, 2, 0])
 
 
+@pytest.mark.slow
 def test_an_excitation_played_on_the_plant_gives_its_gains():
     assert run("excite carts.json --dt 0.05 --amplitude 1,3 --offset 0,5 -o plan.csv").exit_code == 0
     assert Path("plan.csv").read_text() == run("excite carts.json --dt 0.05 --amplitude 1,3 --offset 0,5").stdout
@@ -117,12 +119,14 @@ def test_a_discount_in_the_file_or_as_an_option():
         assert error(report(f"solve {line}")["K"], CARTS.but(A=CARTS.A - rate / 2 * np.eye(4)).nash()[0]) < 1e-9
 
 
+@pytest.mark.slow
 def test_cross_terms_meet_each_players_first_order_condition():
     found = report("solve three-equilibria.toml --cross '[[0.3, 0], null]' --input-cross '[null, [[null, 0.2], null]]'")
     (k1, k2), (p1, p2) = np.ravel(found["K"]), np.ravel(found["P"])
     assert (k1, k2) == pytest.approx((p1 + 0.3, p2 - 0.2 * k1))
 
 
+@pytest.mark.slow
 def test_all_equilibria_and_a_start_that_picks_one():
     found = report("solve three-equilibria.toml --all --out all.json")
     gains = sorted(np.ravel(one["K"]).tolist() for one in found["equilibria"])
@@ -149,6 +153,7 @@ def test_a_finite_horizon_in_discrete_time_is_saved_and_simulated():
     assert report(f"simulate {line} --solution f.json --no-plot")["cost"] == pytest.approx(found["cost"])
 
 
+@pytest.mark.slow
 def test_cooperation_the_front_and_the_price_of_anarchy():
     found = report("solve three-equilibria.toml --weights 1,3")
     P = scipy.linalg.solve_continuous_are(2, [[1, 1]], 4, np.diag([1, 3]))

@@ -6,6 +6,7 @@ from matplotlib.image import imread
 from jnzs.cli import main
 
 
+@pytest.mark.slow
 def test_the_demo_solves_from_data_and_saves_its_figures(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run = CliRunner().invoke(main, ["--no-cache", "demo", "--out", "figures"])

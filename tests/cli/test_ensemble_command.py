@@ -53,6 +53,7 @@ def uninterrupted(launch, tmp_path_factory):
     return summary, EnsembleFolder(folder).read()
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_with_nothing_lost_or_repeated(launch, uninterrupted, tmp_path):
     options = "--cores", 2, "--chunk", 8, "--out", tmp_path
     process = launch(*options)
@@ -70,6 +71,7 @@ def test_a_killed_run_resumes_with_nothing_lost_or_repeated(launch, uninterrupte
     assert sum(len(np.load(path)["status"]) for path in tmp_path.glob("chunks/*.npz")) == GAMES
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_result_of_one(launch, uninterrupted, tmp_path):
     if not socket.gethostbyname(socket.gethostname()).startswith("127."):
         pytest.skip("JAX's CPU collectives listen on the host's own address, which is not a loopback address here")

@@ -37,6 +37,7 @@ def test_players_settle_short_and_the_advice_closes_the_gap():
     assert path["x"][-1] == pytest.approx([0.6]) and not path["warnings"]
 
 
+@pytest.mark.slow
 def test_a_log_of_two_heaters_gives_the_laws_and_where_they_settle():
     found = report(f"solve {HEATERS} --no-errors --controller c.mat --plot fit.png")
     y, u = np.array(found["steady_output"]), np.ravel(found["steady_input"])

@@ -65,6 +65,7 @@ def test_discrete_time_from_data_with_discount_and_all_cross_terms(rng):
     assert solution.dt == dt
 
 
+@pytest.mark.slow
 def test_gradient_of_a_batch_with_failed_games_matches_finite_differences(rng):
     game, direction = random_game(rng), rng.standard_normal((4, 4))
     poison = np.array([0, np.nan, 0])[:, None, None]

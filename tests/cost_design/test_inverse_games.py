@@ -71,6 +71,7 @@ def test_the_nearest_costs_match_cvxpy(seed):
         assert np.linalg.norm(own @ misses[i]) / np.linalg.eigvalsh(own)[0] == pytest.approx(least, rel=1e-4, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_diagonal_costs_are_recovered_from_discounted_discrete_data_under_vmap(rng):
     game, Q, R = random_game(rng), rng.uniform(0.5, 2, (2, 4)), [np.ones((1, 1)), np.diag([0.5, 1.5])]
     x, u = rng.standard_normal((4, 20)), rng.standard_normal((3, 20))

@@ -28,6 +28,7 @@ def changed(before, after):
     return {name for name, x in before._arrays().items() if not np.array_equal(x, after._arrays()[name])}
 
 
+@pytest.mark.slow
 def test_singular_weights_are_tuned_to_reach_given_gains(capsys):
     # These costs have several equilibria, and not every branch leads to the target.
     K0 = plain(SINGULAR).nash()[0]
@@ -74,6 +75,7 @@ def test_an_indefinite_weight_starts_where_it_is():
     np.testing.assert_allclose(weights(parameters).Q[1], costs.Q[1], atol=1e-14)
 
 
+@pytest.mark.slow
 def test_one_set_of_weights_is_tuned_over_plants_and_stops_at_a_fold():
     # With q₁ above about 2.03, the first plant's equilibrium near K = (1, 2) has merged with another and is gone.
     x, *u = np.eye(3)[:, None]
@@ -143,6 +145,7 @@ def test_optimisers_that_wrap_another_lower_the_loss(optimizer):
     assert tuned.losses[-1] < tuned.losses[1] <= 1.001 * tuned.losses[0]
 
 
+@pytest.mark.slow
 def test_a_leaders_target_is_tuned_until_the_state_settles_where_it_should():
     model, costs = jnzs.Model(0.9, [1, 1], dt=1), jnzs.Costs([1, 1], [1, 1], target=[2, -1])
     tuned = jnzs.tune(

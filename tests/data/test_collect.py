@@ -85,6 +85,7 @@ def test_discrete_time_and_outputs(rng):
     assert error(data.y, [c @ data.x for c in C]) < 1e-14
 
 
+@pytest.mark.slow
 def test_a_batch_of_experiments_gives_a_batch_of_solutions():
     def gains(key):
         return jnzs.solve(jnzs.collect(UNSTABLE.model, key), UNSTABLE.costs).K

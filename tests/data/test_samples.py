@@ -114,6 +114,7 @@ def test_a_long_log_is_taken_in_pieces(rng, monkeypatch):
     assert plant_error(data, STABLE) < 0.02 and jnzs.diagnose(data).samples == whole.samples
 
 
+@pytest.mark.slow
 def test_the_traced_fit_and_its_derivative_match_the_eager_one(rng):
     logs = [record(UNSTABLE, rng, 600, noise=0.01, K=CONTROLLER) for _ in range(2)]
     t, x, u = logs[0][0], *jax.tree.map(lambda *leaves: np.stack(leaves), *(log[1:] for log in logs))

@@ -85,6 +85,7 @@ def test_discrete_time_matches_the_recursion(seed):
 
 
 @pytest.mark.parametrize("dt", [None, DT])
+@pytest.mark.slow
 def test_a_long_horizon_approaches_the_stationary_answer(dt):
     full = Full(0, dt)
     solution = full.solve(TS * (100 if dt else 1e7))
@@ -175,6 +176,7 @@ def test_an_escape_is_reported_with_its_time():
     np.testing.assert_allclose(steps.P[0].ravel(), [0, 0, 0, -0.4 - 0.4 / 0.6, -0.4, 0])
 
 
+@pytest.mark.slow
 def test_a_batch_has_a_status_and_a_gradient_per_game():
     def loss(q):
         solutions = scalar(q)

@@ -52,6 +52,7 @@ def test_bad_games_and_the_order_change_nothing_for_the_others(games):
         solve_all(spoilt, throw=True)
 
 
+@pytest.mark.slow
 def test_batch_axes_broadcast_as_nested_vmaps_do(games):
     plants, weights = batch_of(games[:2]), batch_of(games[:5])
     grid = jnzs.solve_batch(jax.tree.map(lambda x: x[:, None], plants.model), weights.costs)
@@ -77,6 +78,7 @@ def test_an_empty_batch(games):
     assert solutions.success.shape == (0,)
 
 
+@pytest.mark.slow
 def test_the_working_set_does_not_grow_with_the_batch(games):
     def working_set(count):
         shapes = jax.tree.map(
@@ -103,6 +105,7 @@ def test_no_batch_reaches_lapack(rng):
     assert set(operands) == {"17x17x"}
 
 
+@pytest.mark.slow
 def test_the_accelerators_plan_gives_the_same_answers(games, monkeypatch):
     spoilt = [games[0].but(A=np.eye(4), B=[0 * b for b in games[0].B]), *games[1:]]
     expected = solve_all(spoilt)
@@ -112,6 +115,7 @@ def test_the_accelerators_plan_gives_the_same_answers(games, monkeypatch):
     assert error(found.K, expected.K) < 1e-9
 
 
+@pytest.mark.slow
 def test_the_gradients_memory_is_of_the_order_of_its_input():
     game = random_game(np.random.default_rng(0), 8, (1,) * 8)
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((65536, *x.shape), x.dtype), (game.model, game.costs))

@@ -20,6 +20,7 @@ def slope(f, h=1e-5):
     return (f(h) - f(-h)) / (2 * h)
 
 
+@pytest.mark.slow
 def test_first_and_second_derivatives_in_every_matrix_match_finite_differences(rng):
     game, direction = random_game(rng), random_game(rng)
 
@@ -36,6 +37,7 @@ def test_first_and_second_derivatives_in_every_matrix_match_finite_differences(r
     np.testing.assert_allclose(second, (scipys(1e-4) - 2 * scipys(0) + scipys(-1e-4)) / 1e-8, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_derivative_in_noisy_data_beside_unusable_data(rng):
     game = random_game(rng)
     data = exact_data(game, rng)
@@ -51,6 +53,7 @@ def test_derivative_in_noisy_data_beside_unusable_data(rng):
 
 
 @pytest.mark.parametrize("order", ["grad of solve_batch", "grad of vmap", "vmap of grad"])
+@pytest.mark.slow
 def test_a_failed_game_has_zero_derivative_and_spoils_no_other(rng, order):
     games = [random_game(rng) for _ in range(8)]
     games[2] = games[2].but(A=np.nan * games[2].A)

@@ -71,6 +71,7 @@ def test_enumeration_in_discrete_time_with_cross_weights():
     np.testing.assert_allclose(sorted(candidates[..., 0].tolist()), sorted(expected), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_search_finds_every_combination_for_two_separate_scalar_games():
     model = jnzs.Model(np.diag([3, 4]), [2 * np.eye(2)] * 2)
     found = jnzs.equilibria(model, jnzs.Costs([2 * np.eye(2)] * 2, [np.eye(2)] * 2), key=jax.random.key(1))

@@ -9,6 +9,7 @@ import jnzs
 from tests.reference import error, random_game
 
 
+@pytest.mark.slow
 def test_duopoly_with_discount_and_cross_terms_matches_quantecon():
     # Two firms adjust their outputs q_i at a cost; the state is (1, q_1, q_2) and the price is 10 − 2(q_1 + q_2).
     A, B = np.eye(3), [np.array([[0.0], [1], [0]]), np.array([[0.0], [0], [1]])]
@@ -38,6 +39,7 @@ def test_one_player_with_a_cross_term_matches_python_control(rng, dt):
 
 
 @pytest.mark.parametrize("dt", [None, 0.5])
+@pytest.mark.slow
 def test_every_term_at_once_in_a_batch_with_its_gradient(rng, dt):
     game, rates = random_game(rng, inputs=(1, 2, 1)), np.linspace(0.1, 0.8, 8)
     blocks = [slice(0, 1), slice(1, 3), slice(3, 4)]

@@ -12,6 +12,7 @@ from jnzs.nash.best_reply import Deviation, Reply, saving_from
 from tests.affine import OWN, affine_game
 
 
+@pytest.mark.slow
 def test_the_gap_of_any_affine_law_with_a_leader_is_the_saving_from_scipys_best_reply(rng):
     game, law, x0 = affine_game(rng, 0.3), 0.1 * rng.normal(size=(3, 5)), np.r_[rng.normal(size=4), 1]
     G = game.forms[0, 5:, 5:] + game.B.T @ game.value(law)[0] @ game.B
@@ -26,6 +27,7 @@ def test_the_gap_of_any_affine_law_with_a_leader_is_the_saving_from_scipys_best_
     assert np.isnan(lost).all()
 
 
+@pytest.mark.slow
 def test_without_a_discount_a_wrong_offset_costs_at_a_rate():
     model, costs = jnzs.Model(0, [1, 1]), jnzs.Costs([1, 1], [1, 1], target=[1, -1])
     K, k = 3**-0.5, 3**0.5

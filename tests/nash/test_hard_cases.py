@@ -63,6 +63,7 @@ def test_planted_equilibria_with_indefinite_values(rng):
     )
 
 
+@pytest.mark.slow
 def test_a_free_input_in_discrete_time():
     A, B = np.array([[1.2, 0.5], [0.1, 0.7]]), np.eye(2)
     model = jnzs.Model(A, [B[0], B[1]], dt=1)
@@ -118,6 +119,7 @@ def test_close_modes_are_solved_or_refused_without_claiming_a_proof():
         solve(poles, np.arange(7) != 3)
 
 
+@pytest.mark.slow
 def test_the_error_estimate_is_within_a_factor_of_the_true_error(rng):
     games = [random_game(rng) for _ in range(40)]
     games = [game.but(B=[b * 10 ** rng.uniform(-2, 0) for b in game.B]) for game in games]

@@ -75,6 +75,7 @@ def test_what_has_no_offsets_is_named():
     assert tug_of_war(discount=-0.1, throw=False).result == jnzs.Status.NO_SOLUTION
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_batch_with_a_failed_game_matches_finite_differences(rng):
     game, direction = affine_game(rng), rng.normal(size=(4, 4))
 

@@ -19,6 +19,7 @@ def example():
 
 
 @pytest.mark.parametrize("interval", [0.1, 0.5])
+@pytest.mark.slow
 def test_theorem_1_both_algorithms_take_the_same_steps(example, rng, interval):
     # At the longer interval the raw data matrix has a condition number beyond 1e20.
     data, K = exact_data(example, rng, interval, 54), example.lqr()
@@ -32,6 +33,7 @@ def test_theorem_1_both_algorithms_take_the_same_steps(example, rng, interval):
         K = expected
 
 
+@pytest.mark.slow
 def test_both_start_from_the_auxiliary_lqr_and_converge(example, rng):
     data = exact_data(example, rng, 0.1, 54)
     from_model = jnzs.solve(example.model, example.costs, jnzs.LyapunovIteration(15))

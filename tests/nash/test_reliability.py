@@ -37,6 +37,7 @@ def transformed(game, T, pace=1.0, money=(1.0, 1.0), inputs=(1.0, 1.0)):
     )
 
 
+@pytest.mark.slow
 def test_games_that_defeat_the_plain_iteration_are_rescued_and_every_success_is_true(rng):
     games = [spiteful(rng) for _ in range(COUNT)]
     solutions = solve_all(games)
@@ -53,6 +54,7 @@ def test_games_that_defeat_the_plain_iteration_are_rescued_and_every_success_is_
     assert (gaps / solutions.cost())[solved].max() < 1e-10
 
 
+@pytest.mark.slow
 def test_the_answer_does_not_depend_on_units(rng):
     games = [spiteful(rng) for _ in range(COUNT // 2)] + [random_game(rng) for _ in range(COUNT // 2)]
     state, inputs = 10 ** rng.uniform(-5, 5, 4), 10 ** rng.uniform(-4, 4, 2)
@@ -70,6 +72,7 @@ def test_the_answer_does_not_depend_on_coordinates(rng):
     assert max(map(error, gains(solve_all([transformed(g, T) for g in games])) @ T, gains(solve_all(games)))) < 1e-7
 
 
+@pytest.mark.slow
 def test_the_answer_does_not_depend_on_the_players_labels(rng):
     games = [random_game(rng, inputs=(1, 1, 1)) for _ in range(COUNT)]
     order = [2, 0, 1]
@@ -128,12 +131,14 @@ def test_zero_sum_game_matches_the_indefinite_riccati_equation(rng):
     assert error(jnzs.solve(game.model, game.costs).P, [-P, P]) < 1e-9
 
 
+@pytest.mark.slow
 def test_one_player_with_two_hundred_states_matches_scipy(rng):
     game = random_game(rng, 200, (50,))
     game = game.but(Q=[game.Q[0][:, :100] @ game.Q[0][:100]])
     assert error(jnzs.solve(game.model, game.costs).K, game.lqr()) < 1e-8
 
 
+@pytest.mark.slow
 def test_a_batch_of_larger_games(rng):
     games = [random_game(rng, 18, (3, 3)) for _ in range(3)]
     games[1] = games[1].but(A=-np.eye(18), Q=[-1e3 * q for q in games[1].Q])
@@ -143,6 +148,7 @@ def test_a_batch_of_larger_games(rng):
 
 
 @pytest.mark.parametrize("index", range(3))
+@pytest.mark.slow
 def test_cases_from_bug_reports_on_other_solvers(index):
     record = read_case("reported.json")[index]
     game = case_game(record)
@@ -155,6 +161,7 @@ def test_cases_from_bug_reports_on_other_solvers(index):
 
 
 @pytest.mark.parametrize("name", ["ctdsx_pendula10", "ctdsx_b767"])
+@pytest.mark.slow
 def test_real_plants_in_scrambled_units(rng, name):
     game = case_game(read_case(f"plants/{name}.json"))
     state = 10 ** rng.uniform(-3, 3, len(game.A))
@@ -170,6 +177,7 @@ def test_an_idle_player_in_single_precision():
     np.testing.assert_allclose(np.ravel(solution.K), [np.sqrt(2) - 1, 0], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_an_equilibrium_that_couples_states_which_the_game_keeps_apart():
     # The first player moves the second state but does not weigh it. Left apart, that state would stay undamped.
     A, e = np.array([[-1.0, 0, 1], [0, 0, 0], [0, 0, 0]]), np.eye(3)

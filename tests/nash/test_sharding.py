@@ -7,11 +7,13 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 
 import jnzs
 from tests.reference import batch_of, error, random_game
 
 
+@pytest.mark.slow
 def test_sharding_on_two_devices():
     script = "import jax; jax.config.update('jax_num_cpu_devices', 2); import tests.nash.test_sharding as t; t.main()"
     subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(__file__).parents[2], timeout=280)

@@ -127,6 +127,7 @@ def test_matches_the_full_equation(seed, zero):
     assert_matches_scipy(case, case.design())
 
 
+@pytest.mark.slow
 def test_three_players_from_data(rng):
     case = setting(0, inputs=(1, 1, 1), outputs=(2, 2, 2))
     data = exact_data(case.game, rng)
@@ -135,6 +136,7 @@ def test_three_players_from_data(rng):
 
 
 @pytest.mark.parametrize("V", [1e-2, 1e-8])
+@pytest.mark.slow
 def test_one_player_gets_the_kalman_bucy_filter(V):
     case = replace(setting(0, 2, (1,), (1,)), V=[V * np.eye(1)])
     A, C, ts = case.game.A, case.C[0], np.array([0, 0.05, 1, 1e7])
@@ -165,6 +167,7 @@ def test_errors_stay_orthogonal_to_estimates_but_not_with_the_printed_sign():
 
 
 @pytest.mark.parametrize("V", [1, 1e-6])
+@pytest.mark.slow
 def test_steady_observers_reproduce_their_own_moments(V):
     case = setting(0)
     case = replace(case, V=[V * x for x in case.V])
@@ -192,6 +195,7 @@ def test_units_and_a_large_mean_do_not_matter():
     assert error([x / square for x in found], case.design().error_covariance) < 1e-6
 
 
+@pytest.mark.slow
 def test_fast_actuators_need_few_steps():
     """As the actuators get faster, M tends to a limit, and the full equation checks it where SciPy still can."""
     case, I = setting(0), np.eye(4)
@@ -225,6 +229,7 @@ def assert_within_sampling_error(found, M):
 
 
 @pytest.mark.parametrize(("V", "stretch"), [(1, 1), (1e-6, 1), (1, 1000)])
+@pytest.mark.slow
 def test_sampled_moments_and_costs_match_M(V, stretch):
     case, ts = setting(0), stretch * TS
     case = replace(case, V=[V * x for x in case.V])
@@ -252,6 +257,7 @@ def test_steady_observers_on_another_plant():
     assert_within_sampling_error(x.T @ x / KEYS, solve_continuous_lyapunov(drift, -intensity)[:4, :4])
 
 
+@pytest.mark.slow
 def test_gap_matches_an_lqg_design_in_scipy():
     case, end = setting(0), TS[-1]
     gap, (S, _), best = jnzs.observer_gap(case.design()), case.integrate(), []
@@ -284,6 +290,7 @@ def test_gap_matches_an_lqg_design_in_scipy():
     assert (gap.gap > 0).all() and "saving" in repr(gap)
 
 
+@pytest.mark.slow
 def test_gradient_from_a_simulated_cost_back_to_a_weight():
     case = setting(0, 2, (1, 1), (1, 1))
 

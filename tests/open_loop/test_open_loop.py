@@ -33,6 +33,7 @@ def integrators(Q, end):
     )
 
 
+@pytest.mark.slow
 def test_continuous_time_matches_shooting_until_the_costates_escape():
     Q = [np.array([[1.0, 2], [2, 4]]), np.array([[4.0, 2], [2, 1]])]
     M = np.zeros((6, 6))
@@ -47,6 +48,7 @@ def test_continuous_time_matches_shooting_until_the_costates_escape():
     assert integrators([np.diag([-1.0, 0]), np.eye(2)], 2.0).result == Status.NOT_CONVEX
 
 
+@pytest.mark.slow
 def test_scalar_games_match_the_closed_form_with_their_derivatives():
     """With s = √(a² + q_1 + q_2), the loop is −s and P_i = q_i / (s − a). The other mode is −a."""
 

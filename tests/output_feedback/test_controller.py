@@ -67,6 +67,7 @@ def law(plant):
     return jnzs.controller(plant, jnzs.solve(plant, jnzs.Costs(Q, R, target=[TARGET, TARGET])))
 
 
+@pytest.mark.slow
 def test_the_controller_plays_the_true_equilibrium_in_the_logs_units(law):
     K, x = true_law(), np.linalg.solve(np.eye(3) - TRUTH.A, TRUTH.B @ [1, -1])
     y, u = run(law, x, 80)
@@ -145,6 +146,7 @@ def test_lifted_costs_charge_what_the_costs_on_outputs_do(plant, rng, outputs):
     np.testing.assert_allclose(z @ jax.jit(stack_affine_game)(*plant.on_states(costs)).form[0] @ z, expected)
 
 
+@pytest.mark.slow
 def test_the_errors_of_the_response_match_its_scatter_about_the_truth():
     K, costs, ratios = true_law()[:, :3], jnzs.Costs(Q, R), []
     for seed in range(15):

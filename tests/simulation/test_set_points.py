@@ -92,6 +92,7 @@ def test_a_leader_and_a_moving_target_in_discrete_time():
 
 
 @pytest.mark.parametrize("fast", [1e3, 1e7])
+@pytest.mark.slow
 def test_a_stiff_finite_horizon_pays_its_value_in_few_steps(fast):
     model, ts = jnzs.Model([[0.3, 1], [0, -fast]], [[1, 0], [0, fast]], drift=DRIFT), np.linspace(0, 5, 6)
     solution = jnzs.solve_finite(model, jnzs.Costs(Q, R, target=TARGETS, linear=LINEAR), ts, Q)
@@ -134,6 +135,7 @@ def test_an_identified_plant_runs_in_the_units_of_its_log():
 
 
 @pytest.mark.parametrize("horizon", [None, 0.3 * np.arange(7)])
+@pytest.mark.slow
 def test_open_loop_play_runs_only_where_the_law_gives_its_signals(horizon):
     model, ts = jnzs.Model(A, list(B.T), dt=0.3, drift=DRIFT), 0.3 * np.arange(200 if horizon is None else 7)
     solution = jnzs.solve_open_loop(model, jnzs.Costs(Q, R, discount=0.5, target=TARGETS), horizon)

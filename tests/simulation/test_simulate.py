@@ -24,6 +24,7 @@ def test_state_feedback_follows_the_exponential_and_pays_the_value(seed):
     assert path.estimates is None and "Cost: " in repr(path)
 
 
+@pytest.mark.slow
 def test_stiffness_and_units_do_not_matter(rng):
     game, unit, x0 = random_game(rng), np.array([1e-4, 1, 1e4, 1]), rng.standard_normal(4)
     game = game.but(A=game.A - np.diag([1e5, 0, 0, 0]))
