@@ -16,7 +16,7 @@ import numpy as np
 import jnzs
 from benchmarks import baselines
 from benchmarks.baselines import Plain, accuracy, plain_games, residual
-from benchmarks.contest import draw, loop_row
+from benchmarks.contest import draw
 from benchmarks.harness import Row, timed_in_turn
 
 SIZES = (4, 1, 8192), (10, 2, 2048), (16, 2, 512), (32, 4, 256)  # States, inputs per player, and games.
@@ -73,10 +73,17 @@ def contest(case: str, model: jnzs.Model, costs: jnzs.Costs, repeats: int) -> li
     return rows
 
 
+def solve_with_scipy(games: list[Plain]) -> list[np.ndarray]:
+    return list(map(baselines.scipy_loop, games))
+
+
 def run(quick: bool) -> list[Row]:
     rows = []
     for n, m, count in SIZES[:2] if quick else SIZES:
         case, (model, costs) = f"{count} games, {n} states", draw(count, n, 2, m)
         rows += contest(case, model, costs, repeats=3 if quick else 5)
-        rows.append(loop_row(case, "SciPy loop", baselines.scipy_loop, plain_games(model, costs, 20 if quick else 40)))
+        some = plain_games(model, costs, 20)
+        (timing,) = timed_in_turn([functools.partial(solve_with_scipy, some)], 1, time.process_time)
+        note = accuracy(list(map(residual, some, timing.result)))
+        rows.append(Row(case, "SciPy loop", timing.seconds / len(some), "s/game", note))
     return rows + contest("1024 hard games, 4 states", *hard_games(1024), repeats=2)

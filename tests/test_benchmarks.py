@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jnzs
-from benchmarks import baselines, report
+from benchmarks import baselines, compiled, report
 from benchmarks.harness import Row
 
 
@@ -22,3 +22,10 @@ def test_the_report_compares_with_the_first_row_of_a_case(tmp_path):
     assert "| absent | – |  |" in text
     assert report.plot({"scaling": rows}, tmp_path / "plot.png")
     assert (tmp_path / "plot.png").stat().st_size > 1000
+
+
+def test_the_compiled_baseline_reaches_the_same_accuracy():
+    if (compiler := compiled.find_compiler()) is None:
+        pytest.skip("There is no C++ compiler.")
+    games = baselines.plain_games(*jnzs.random_games(jax.random.key(0), 5), 5)
+    assert max(map(baselines.residual, games, compiled.compiled_loop(compiler, games)())) < 1e-9
