@@ -24,6 +24,7 @@ from jnzs.numerics.matrices import Count
 Batch: TypeAlias = list[Value]
 
 LANES = 64  # The tiny problems that a CPU takes at once. Its compiler does not vectorise shorter loops.
+_MOST_OPERANDS = 200  # A kernel with more, as for a game of over twelve players, takes minutes to compile.
 ATTEMPT_WIDTH = 32  # The problems that an accelerator retries at once: one warp.
 
 
@@ -162,8 +163,9 @@ def _in_groups(
 
 
 def _on_cpu(traced: ClosedJaxpr, fuse: Callable[..., Batch], function: Callable[..., Batch]) -> Callable[..., Batch]:
-    """The function, fused into few kernels unless what it runs calls a library."""
-    return function if footprint(traced).calls_library else functools.partial(fuse, function)
+    """The function, fused into few kernels unless what it runs calls a library or has very many arguments."""
+    apart = footprint(traced).calls_library or len(traced.in_avals) > _MOST_OPERANDS
+    return function if apart else functools.partial(fuse, function)
 
 
 def _rows(batch: Batch, start: Count, width: int) -> Batch:
