@@ -1,5 +1,6 @@
 import re
 
+import pytest
 from click.testing import CliRunner
 from matplotlib.image import imread
 
