@@ -1,5 +1,8 @@
 """Inverses, Cholesky factors and the test for definiteness, each for a stack of matrices."""
 
+import contextlib
+from collections.abc import Iterator
+from contextvars import ContextVar
 from typing import NamedTuple
 
 import jax
@@ -13,12 +16,24 @@ from jnzs.numerics.precision import condition_limit, epsilon, full_precision
 
 # Up to this size plain elimination runs as fast as LAPACK or cuSOLVER, and compiles several times faster.
 LARGEST_WITHOUT_LIBRARY = 16
+_LARGEST_IN_A_KERNEL = 32  # Up to this size one kernel beats the libraries, which a single call to them would forfeit.
+_largest_eliminated = ContextVar("largest_eliminated", default=LARGEST_WITHOUT_LIBRARY)
+
+
+@contextlib.contextmanager
+def eliminating_in_one_kernel() -> Iterator[None]:
+    """Within this, `inverse` and `is_definite` do without a library for as long as one kernel pays."""
+    token = _largest_eliminated.set(_LARGEST_IN_A_KERNEL)
+    try:
+        yield
+    finally:
+        _largest_eliminated.reset(token)
 
 
 @jax.custom_jvp
 def inverse(M: Squares) -> Squares:
     """M⁻¹. Small matrices get no pivoting, so unless M is definite, check the result or use `checked_inverse`."""
-    return _eliminate(M).work if M.shape[-1] <= LARGEST_WITHOUT_LIBRARY else singly(jnp.linalg.inv, M)
+    return _eliminate(M).work if M.shape[-1] <= _largest_eliminated.get() else singly(jnp.linalg.inv, M)
 
 
 @inverse.defjvp
@@ -41,7 +56,7 @@ def checked_inverse(M: Square) -> tuple[Square, Bool[Array, ""]]:
 def is_definite(M: Squares) -> Bool[Array, "*stack"]:
     """Whether a symmetric matrix is positive definite by more than rounding, whatever its diagonal scaling."""
     n, M = M.shape[-1], jax.lax.stop_gradient(M)
-    pivots = _eliminate(M).pivots[..., 0] if n <= LARGEST_WITHOUT_LIBRARY else diagonal(cholesky(M)) ** 2
+    pivots = _eliminate(M).pivots[..., 0] if n <= _largest_eliminated.get() else diagonal(cholesky(M)) ** 2
     return jnp.all(pivots > 4 * n * epsilon(M.dtype) * jnp.abs(diagonal(M)), -1)
 
 

@@ -10,6 +10,7 @@ from jnzs.nash.auto.strategies import aim_for, careful_effort, slight_ridge
 from jnzs.nash.certificate import certify
 from jnzs.nash.outcome import Answer, Task, for_user
 from jnzs.nash.start import Start, fair_shares, form_team, team_start
+from jnzs.numerics.inverse import eliminating_in_one_kernel
 from jnzs.problem.status import Status, first_failure
 
 _ROUGH_TAIL = 0.1  # The quick iteration needs no more than a rough solution of the team's problem.
@@ -18,6 +19,7 @@ _ROUGH_ALLOWANCE = 10  # A quick answer stands if its residual is within this fa
 _ACCURACY_EXPONENT = 0.75  # … and its error within this power of the tolerance.
 
 
+@eliminating_in_one_kernel()
 def first_pass(tol: float, task: Task) -> Search:
     """Solve the game if that is easy, or leave it unfinished for the rescue strategies."""
     given = task.game()

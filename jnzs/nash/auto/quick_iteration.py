@@ -10,13 +10,14 @@ import jax.numpy as jnp
 from jnzs.game.equations import closed_loop, residual
 from jnzs.game.instant import gain_map
 from jnzs.game.stacked import Gains, Game, Values
-from jnzs.nash.auto.progress import Iterate, mixing_window, relative_change
+from jnzs.nash.auto.progress import Iterate, relative_change
 from jnzs.nash.start import Start
 from jnzs.numerics.anderson import Mixing, Sample, mix, start_mixing
 from jnzs.numerics.lyapunov import better_shift, first_shift, rough_factors, stein_form, sum_roughly
 from jnzs.numerics.matrices import Count, Flag, Scalar, Square, square_norm
 
 _MAX_STEPS = {4: 24, 16: 32, math.inf: 48}  # By the number of states. About 98% of random games need no more.
+_WINDOW = 4  # The steps that mixing remembers. A longer memory costs more than the steps that it saves.
 _PLAIN_STEPS = 2  # Steps before mixing begins.
 _FRESH_STEPS = 4  # The preconditioner is kept after so many steps, since the gains have nearly settled by then.
 # The iteration gives up where single precision, or a long way round, could change which equilibrium it reaches.
@@ -63,7 +64,7 @@ def _init(game: Game, start: Start) -> _State:
         K=start.K,
         P=start.P,
         preconditioner=_Preconditioner(unset, first_shift(closed_loop(game, start.K)), reliable=jnp.bool_(True)),
-        mixing=start_mixing(mixing_window(game), Sample(output=start.P, error=start.K)),
+        mixing=start_mixing(_WINDOW, Sample(output=start.P, error=start.K)),
         change=jnp.asarray(jnp.inf, game.A.dtype),
     )
 

@@ -11,10 +11,17 @@ import numpy as np
 
 from jnzs.numerics.batching import flatten_leaf
 from jnzs.numerics.execution.chunks import Index, chunk_kernel
-from jnzs.numerics.execution.plans import CPU, LANES, Batch
-from jnzs.numerics.execution.program import Program
+from jnzs.numerics.execution.plans import Batch, CpuPlan
+from jnzs.numerics.execution.program import Program, footprint
 
 _ALIGNMENT = 64  # Bytes.
+
+# Outside `jit` the compiler's options are ours. At level 1 it vectorises the short loops that it would otherwise unroll
+# into scalar code, so a kernel compiles sooner, runs up to a third faster, and needs fewer lanes.
+_PLAN = CpuPlan(lanes=32)
+_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+_LITTLE_UNROLLING = {"xla_backend_optimization_level": 1}
+_LONGEST_UNROLLED = 16  # A product is vectorised only if its sums are unrolled, and level 1 unrolls no longer ones.
 
 
 class HostBatch:
@@ -31,7 +38,7 @@ class HostBatch:
     def advance(self, index: Index, again: bool) -> None:
         if not len(index):
             return
-        length = CPU.block_length(self._program, 0 if again else len(index))
+        length = _PLAN.block_length(self._program, 0 if again else len(index))
         sources = self.problems + (self.state if again else [])
         kernel, x64 = _compiled(self._program, again, length, self._device), jax.config.read("jax_enable_x64")
         # Shorter chunks keep all the cores busy on a short batch too.
@@ -52,7 +59,7 @@ def _cut(x: np.ndarray, rows: Index, length: int) -> np.ndarray:
     """`length` problems that begin with these rows; without a copy if they lie side by side."""
     if _is_range(rows) and rows[0] + length <= len(x):
         return x[rows[0] : rows[0] + length]
-    chunk, filled = _aligned_empty((length, *x.shape[1:]), x.dtype), min(_round_up(len(rows), LANES), length)
+    chunk, filled = _aligned_empty((length, *x.shape[1:]), x.dtype), min(_round_up(len(rows), _PLAN.lanes), length)
     x.take(np.resize(rows, filled), 0, chunk[:filled], mode="clip")
     return chunk
 
@@ -85,7 +92,9 @@ def _compiled(program: Program, again: bool, length: int, device: jax.Device | N
     place = None if device is None else jax.sharding.SingleDeviceSharding(device)
     cores = program.arguments + (program.results if again else [])
     chunk = [jax.ShapeDtypeStruct((length, *core.shape), core.dtype, sharding=place) for core in cores]
-    return chunk_kernel(program, CPU, again).lower(chunk, np.int32(0)).compile()
+    small = footprint(program.again if again else program.first).longest_sum <= _LONGEST_UNROLLED
+    options = _WIDE_VECTORS | (_LITTLE_UNROLLING if small else {})
+    return chunk_kernel(program, _PLAN, again).lower(chunk, np.int32(0)).compile(options)
 
 
 def _cores() -> int:

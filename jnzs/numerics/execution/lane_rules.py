@@ -1,6 +1,7 @@
 """JAX's array operations, for arrays that carry one more axis at the end, with a problem in each of its lanes."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, TypeAlias, cast
 
@@ -32,6 +33,8 @@ _REDUCTIONS = {
     "reduce_max": (-np.inf, lambda a, b: lax.neg(lax.min(lax.neg(a), lax.neg(b)))),
     "reduce_min": (np.inf, lambda a, b: lax.neg(lax.max(lax.neg(a), lax.neg(b)))),
 }
+_LONG_SUM = 33  # From so many terms on, XLA would cut a sum into windows of its own, which are slow.
+_MOST_PARTS = 16
 
 
 def type_of(variable: Variable) -> ShapedArray:
@@ -87,7 +90,13 @@ def _broadcast(x: Value, shape: tuple[int, ...], has_lanes: bool, scalars_too: b
 
 
 def _reduce(name: str, terms: Value, axes: tuple[int, ...]) -> Value:
+    """A long sum along rows is taken in several parts at once, since each addition waits for the one before it."""
     start, combine = _REDUCTIONS[name]
+    if terms.ndim - 1 in axes and math.prod(terms.shape[axis] for axis in axes) >= _LONG_SUM:
+        parts = max(count for count in range(1, _MOST_PARTS + 1) if terms.shape[-1] % count == 0)
+        terms = terms.reshape(*terms.shape[:-1], -1, parts)
+        terms = _stored(lax.reduce(terms, np.asarray(start, terms.dtype), combine, axes))
+        axes = (terms.ndim - 1,)
     return lax.reduce(terms, np.asarray(start, terms.dtype), combine, axes)
 
 

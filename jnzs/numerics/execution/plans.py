@@ -4,6 +4,7 @@ A CPU takes a few problems at a time, which stay in its cache, and retries the u
 takes as many as its memory allows, and gathers the unfinished ones into narrow groups for each further attempt.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Hashable
 from typing import Protocol, TypeAlias
@@ -23,7 +24,6 @@ from jnzs.numerics.matrices import Count
 
 Batch: TypeAlias = list[Value]
 
-LANES = 64  # The tiny problems that a CPU takes at once. Its compiler does not vectorise shorter loops.
 _MOST_OPERANDS = 200  # A kernel with more, as for a game of over twelve players, takes minutes to compile.
 ATTEMPT_WIDTH = 32  # The problems that an accelerator retries at once: one warp.
 
@@ -56,7 +56,10 @@ def run_plan(plan: Plan, program: Program, problems: Batch) -> Batch:
     return _in_groups(finish, -(-count // blocks), problems, _zeros(program, count), count)
 
 
-class _Cpu:
+@dataclasses.dataclass(frozen=True)
+class CpuPlan:
+    lanes: int  # The tiny problems that it takes at once. All wait for the slowest, so fewer are better.
+
     _BLOCK_ENTRIES = 2**18  # Per block, of the largest array. A block then takes some tens of milliseconds.
     _BLOCK_LENGTHS = 16, 512  # The least and the most.
     # A problem's own rows fill the vector registers, unless it is as tiny as a game of four states and two players.
@@ -74,9 +77,9 @@ class _Cpu:
     def first_pass(self, program: Program, problems: Batch, count: int | Count) -> Batch:
         length = batch_length(problems)
         if self._gains_from_lanes(program, length):
-            group = functools.partial(_side_by_side, program.first, Lanes(LANES))
+            group = functools.partial(_side_by_side, program.first, Lanes(self.lanes))
             fused = _on_cpu(program.first, call_as_kernels, group)
-            return _in_groups(fused, LANES, problems, _zeros(program, length), count)
+            return _in_groups(fused, self.lanes, problems, _zeros(program, length), count)
 
         # The loop over the problems is part of the kernel, since launching one takes as long as several steps.
         def sweep(problems: Batch, count: int | Count) -> Batch:
@@ -132,7 +135,7 @@ class _Accelerator:
         return while_loop(lambda state: jnp.any(program.unfinished(state)), attempt, state)
 
 
-CPU: Plan = _Cpu()
+CPU: Plan = CpuPlan(lanes=64)  # With its default options, XLA unrolls a shorter loop and leaves it scalar.
 ACCELERATOR: Plan = _Accelerator()
 
 

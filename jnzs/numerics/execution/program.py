@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jax.core import ShapedArray
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun, jaxprs_in_params
 from jaxtyping import PyTree
 
 from jnzs.numerics.execution.lane_rules import Value, type_of
@@ -99,6 +99,7 @@ def transposed(program: Program, linear: tuple[bool, ...]) -> Program:
 
 class Footprint(NamedTuple):
     entries: int  # Of the largest array.
+    longest_sum: int  # The most terms in an entry of a product of two matrices.
     calls_library: bool  # Whether it leaves a factorisation to LAPACK or cuSOLVER, as for large matrices.
 
 
@@ -108,8 +109,17 @@ def footprint(function: ClosedJaxpr) -> Footprint:
     variables = [*function.jaxpr.invars, *(variable for equation in equations for variable in equation.outvars)]
     return Footprint(
         entries=max(math.prod(type_of(variable).shape) for variable in variables),
+        longest_sum=max(map(_terms_per_entry, equations), default=0),
         calls_library=any(equation.primitive.name == "platform_index" for equation in equations),  # See `singly`.
     )
+
+
+def _terms_per_entry(equation: JaxprEqn) -> int:
+    if equation.primitive.name != "dot_general":
+        return 0
+    (_, summed), (_, stacked) = equation.params["dimension_numbers"]
+    shape = type_of(equation.invars[1]).shape
+    return math.prod(shape[axis] for axis in summed) if len(shape) > len(summed) + len(stacked) else 0
 
 
 def _nested(jaxpr: Jaxpr) -> Iterator[Jaxpr]:
