@@ -33,8 +33,10 @@ _REDUCTIONS = {
     "reduce_max": (-np.inf, lambda a, b: lax.neg(lax.min(lax.neg(a), lax.neg(b)))),
     "reduce_min": (np.inf, lambda a, b: lax.neg(lax.max(lax.neg(a), lax.neg(b)))),
 }
-_LONG_SUM = 33  # From so many terms on, XLA would cut a sum into windows of its own, which are slow.
-_MOST_PARTS = 16
+# The most terms of a reduction that is taken at once: with the last axis among its own, and without.
+_SHORT_ALONG_ROWS = 32
+_SHORT_ACROSS_ROWS = 8
+_MOST_PARTS = 16  # The partial results that a row is reduced to, side by side.
 
 
 def type_of(variable: Variable) -> ShapedArray:
@@ -90,14 +92,21 @@ def _broadcast(x: Value, shape: tuple[int, ...], has_lanes: bool, scalars_too: b
 
 
 def _reduce(name: str, terms: Value, axes: tuple[int, ...]) -> Value:
-    """A long sum along rows is taken in several parts at once, since each addition waits for the one before it."""
+    """A sum, maximum or minimum. A long one is taken in two stages, since XLA would compile it to scalar code."""
     start, combine = _REDUCTIONS[name]
-    if terms.ndim - 1 in axes and math.prod(terms.shape[axis] for axis in axes) >= _LONG_SUM:
-        parts = max(count for count in range(1, _MOST_PARTS + 1) if terms.shape[-1] % count == 0)
-        terms = terms.reshape(*terms.shape[:-1], -1, parts)
-        terms = _stored(lax.reduce(terms, np.asarray(start, terms.dtype), combine, axes))
-        axes = (terms.ndim - 1,)
-    return lax.reduce(terms, np.asarray(start, terms.dtype), combine, axes)
+
+    def over(terms: Value, axes: tuple[int, ...]) -> Value:
+        return lax.reduce(terms, np.asarray(start, terms.dtype), combine, axes)
+
+    count, along_rows = math.prod(terms.shape[axis] for axis in axes), terms.ndim - 1 in axes
+    if along_rows and count > _SHORT_ALONG_ROWS:
+        parts = max(number for number in range(1, _MOST_PARTS + 1) if terms.shape[-1] % number == 0)
+        partial = _stored(over(terms.reshape(*terms.shape[:-1], -1, parts), axes))
+        return over(partial, (partial.ndim - 1,))
+    if not along_rows and count > _SHORT_ACROSS_ROWS and len(axes) > 1:
+        *others, last = sorted(axes)
+        return over(_stored(over(terms, (last,))), tuple(others))
+    return over(terms, axes)
 
 
 def _stored(x: Value) -> Value:
