@@ -6,6 +6,7 @@ import multiprocessing
 import os
 import platform
 import re
+import time
 from concurrent.futures import ProcessPoolExecutor
 from importlib import metadata
 from pathlib import Path
@@ -17,7 +18,8 @@ from benchmarks.harness import Row, cores, run_section
 
 SECTIONS = (
     *("compiled", "startup", "batches", "latency", "overheads", "scaling", "accelerator", "peers", "reliability"),
-    *("ensemble", "horizons", "networks", "nonlinear", "stochastic", "stiff_observers", "logs", "outputs", "files"),
+    *("ensemble", "horizons", "networks", "nonlinear", "stochastic", "stiff_observers", "plants"),
+    *("logs", "outputs", "files"),
 )
 
 
@@ -31,10 +33,11 @@ def main(sections: tuple[str, ...], quick: bool, out: Path) -> None:
     out.mkdir(parents=True, exist_ok=True)
     results: dict[str, list[Row]] = {}
     for section in sections or SECTIONS:
+        start = time.perf_counter()
         # A fresh process each, so that no section inherits compiled code or memory from another.
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as worker:
             results[section], devices = worker.submit(run_section, section, quick).result()
-        click.echo(f"\n## {section}\n\n{report.table(results[section])}")
+        click.echo(f"\n## {section}, in {time.perf_counter() - start:.0f} s\n\n{report.table(results[section])}")
         # JSON has no NaN, so a figure that was not measured is null.
         rows = {
             name: [row._asdict() | {"value": None if math.isnan(row.value) else float(row.value)} for row in found]

@@ -35,6 +35,12 @@ def timed(call: Callable[[], Any], repeats: int = 3) -> Timing:
     return timed_in_turn([call], repeats)[0]
 
 
+def timed_if_brief(call: Callable[[], Any]) -> Timing:
+    """As `timed` with one repeat. A first call of over a minute stands for both, since compiling is the lesser part."""
+    once = timed(call, 0)
+    return once if once.first > 60 else timed(call, 0)._replace(first=once.first)
+
+
 def timed_in_turn(
     calls: list[Callable[[], Any]], repeats: int, clock: Callable[[], float] = time.perf_counter
 ) -> list[Timing]:

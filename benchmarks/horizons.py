@@ -1,23 +1,18 @@
-"""Finite horizons: time-varying games beside PYDGENS, and stiff and real plants beside SciPy's LSODA."""
+"""Finite horizons: time-varying games beside PYDGENS, and stiff plants beside SciPy's LSODA."""
 
 import importlib.util
-import json
-import os
-import time
-from pathlib import Path
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.integrate import solve_ivp
 
 import jnzs
-from benchmarks.harness import Row, timed, timed_in_turn
+from benchmarks.harness import Row, timed, timed_if_brief, timed_in_turn
+from benchmarks.lsoda import MAX_STEPS, agreement, lsoda_gains
 
 _STEPS = 100
 _TS = np.linspace(0, 10, 11)
-_LSODA_SECONDS = 20  # After so long, LSODA is stopped. It forms and factors a Jacobian with n⁴ entries.
 
 
 class _Tables(NamedTuple):
@@ -83,40 +78,16 @@ def _varying(count: int, n: int, repeats: int) -> list[Row]:
     return rows if theirs else [*rows, Row(case, "PYDGENS", np.nan, "s/game", "not installed; it needs Python 3.12")]
 
 
-def _lsoda(model: jnzs.Model, costs: jnzs.Costs, limit: float) -> np.ndarray | None:
-    """The gains at the start, or None if they take longer than `limit` or the integration fails."""
-    A, B, Q, R = jax.tree.map(np.asarray, (model.A, model.B, costs.Q, costs.R))
-    shape, deadline = (len(B), *A.shape), time.perf_counter() + limit
-    to_gain = [np.linalg.solve(R[i][i], b.T) for i, b in enumerate(B)]
-
-    def rate(_: float, flat: np.ndarray) -> np.ndarray:
-        if time.perf_counter() > deadline:
-            raise TimeoutError
-        P = flat.reshape(shape)
-        K = [gain @ own for gain, own in zip(to_gain, P, strict=True)]
-        motion = P @ (A - sum(b @ k for b, k in zip(B, K, strict=True)))
-        effort = [sum(k.T @ weight @ k for k, weight in zip(K, row, strict=True)) for row in R]
-        return (motion + motion.mT + Q + effort).ravel()
-
-    try:
-        found = solve_ivp(rate, (0, _TS[-1]), np.zeros(shape).ravel(), "LSODA", _TS[-1:], rtol=1e-10, atol=1e-20)
-    except TimeoutError:
-        return None
-    if not found.success:
-        return None
-    return np.vstack([gain @ P for gain, P in zip(to_gain, found.y.reshape(shape), strict=True)])
-
-
-def beside_lsoda(case: str, model: jnzs.Model, costs: jnzs.Costs, limit: float = _LSODA_SECONDS) -> list[Row]:
-    ours = timed(lambda: jnzs.solve_finite(model, costs, _TS, throw=False), 1)
-    theirs = timed(lambda: _lsoda(model, costs, limit), 0)
+def beside_lsoda(case: str, model: jnzs.Model, costs: jnzs.Costs) -> list[Row]:
+    ours = timed_if_brief(lambda: jnzs.solve_finite(model, costs, _TS, max_steps=MAX_STEPS, throw=False))
+    theirs = timed(lambda: lsoda_gains(model, costs, _TS[-1]), 0)
     solution = ours.result
-    note = f"{solution.result.status.name}, {solution.steps} steps"
-    verdict = "stopped or failed"
-    if theirs.result is not None:
-        error = np.linalg.norm(np.vstack([K[0] for K in solution.K]) - theirs.result) / np.linalg.norm(theirs.result)
-        verdict = f"differs by {error:.0e}"
-    return [Row(case, "jnzs.solve_finite", ours.seconds, "s", note), Row(case, "LSODA", theirs.seconds, "s", verdict)]
+    note = f"{solution.result.status.name}, {solution.steps} steps; first call {ours.first:.1f} s"
+    verdict = agreement(np.vstack([K[0] for K in solution.K]), theirs.result)
+    return [
+        Row(case, "SciPy, LSODA", theirs.seconds, "s", verdict),
+        Row(case, "jnzs.solve_finite", ours.seconds, "s", note),
+    ]
 
 
 def _spring(fast: float) -> tuple[jnzs.Model, jnzs.Costs]:
@@ -130,9 +101,4 @@ def run(quick: bool) -> list[Row]:
     rows = [row for count, n in sizes for row in _varying(count, n, 1 if quick else 5)]
     for fast in [1e5] if quick else [1e1, 1e3, 1e5, 1e7, 1e9]:
         rows += beside_lsoda(f"Actuators {fast:.0e} times faster than the plant", *_spring(fast))
-    folder = os.environ.get("JNZS_CASES")
-    for path in [] if quick or folder is None else sorted(Path(folder, "plants").glob("*.json")):
-        game = json.loads(path.read_text())
-        model, costs = jnzs.Model(game["A"], game["B"]), jnzs.Costs(game["Q"], game["R"])
-        rows += beside_lsoda(f"{path.stem}, {model.states} states", model, costs)
     return rows
