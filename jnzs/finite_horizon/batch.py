@@ -48,7 +48,7 @@ class Options(NamedTuple):
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def sweep_games(options: Options, games: Games, grid: Grid) -> Sweep:
     """A `Sweep` with the batch axes in front."""
-    return _sweep_each(options._replace(stepping=Stepping(options.stepping.max_steps)), games, grid)
+    return _sweep_each(options._replace(stepping=options.stepping._replace(adjoint=None)), games, grid)
 
 
 @functools.partial(jax.jit, static_argnums=0)  # The derivative needs it again, and need not trace it again.

@@ -4,7 +4,6 @@ dP_i/dτ = Ac'P_i + P_i Ac + W_i,    where τ is the time to go and K = G⁻¹H 
 """
 
 import dataclasses
-from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -45,7 +44,7 @@ class Riccati(eqx.Module):
     units: Float[Array, " n"]  # Sizes of the states that balance the game. The constant of (x, 1) has one too.
     floor: Float[Array, " stack"]  # The value that each Q_i builds up over the fastest time scale, in those units.
     pace: Scalar  # About the fastest rate at which P changes at first.
-    may_be_stiff: ClassVar[bool] = True
+    may_be_stiff: bool = eqx.field(static=True, default=True)
 
     @staticmethod
     def of(horizon: Horizon) -> "Riccati":

@@ -23,7 +23,7 @@ from jnzs.game.validate import is_symmetric
 from jnzs.numerics.batching import broadcast_batch, map_batch
 from jnzs.numerics.march import MAX_STEPS, Stepping
 from jnzs.numerics.precision import full_precision
-from jnzs.problem.arrays import Numeric, PerPlayer, require_count
+from jnzs.problem.arrays import Numeric, PerPlayer, is_traced, require_count
 from jnzs.problem.costs import Costs
 from jnzs.problem.model import Model
 from jnzs.problem.status import Result, Status, first_failure
@@ -31,6 +31,8 @@ from jnzs.problem.varying import Part, Varying, sample_of
 
 if TYPE_CHECKING:
     import diffrax
+
+_TRIAL_STEPS = 2000  # A mild game takes a few hundred.
 
 
 def solve_finite(
@@ -84,11 +86,32 @@ def solve_horizon(
 ) -> Solved:
     """Solve for either way to play, and raise as `throw` says."""
     require_count("max_steps", stepping.max_steps, 1)
-    solved = _solve(arguments, Options(shape=arguments.shape, play=play, leader=leader, stepping=stepping))
+    options = Options(shape=arguments.shape, play=play, leader=leader, stepping=stepping)
+    solved = _try_explicit_steps(arguments, options) or _solve(arguments, options)
     if not (not arguments.shape if throw is None else throw):
         return solved
     result = solved.solution.result
     return raise_failure(solved, result, lambda k, _: describe_failure(arguments, result[k], solved.failed_at[k]))
+
+
+def _try_explicit_steps(arguments: Arguments, options: Options) -> Solved | None:
+    """The answer to one mild game outside `jit`, without implicit steps, which would double the wait for it."""
+    if arguments.shape or arguments.samples is not None or options.stepping.max_steps < _TRIAL_STEPS:
+        return None
+    known = jax.lax.stop_gradient(arguments) if is_traced(arguments) else arguments  # Plain arrays, under `grad` too.
+    if is_traced(known) or _has_fast_modes(known):
+        return None
+    trial = options.stepping._replace(max_steps=_TRIAL_STEPS, on_trial=True)
+    solved = _solve(arguments, options._replace(stepping=trial))
+    code = solved.solution.result.code
+    return None if is_traced(code) or int(code) in (Status.MAX_STEPS, Status.INACCURATE) else solved
+
+
+def _has_fast_modes(arguments: Arguments) -> bool:
+    """Whether the plant alone would use up the trial's steps, each about as long as its fastest time constant."""
+    if not isinstance(arguments.system, Model) or not np.isfinite(A := np.asarray(arguments.system.A)).all():
+        return False
+    return bool(np.abs(np.linalg.eigvals(A)).max() * np.ptp(np.asarray(arguments.ts)) > _TRIAL_STEPS)
 
 
 @eqx.filter_jit

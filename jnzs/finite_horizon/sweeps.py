@@ -121,6 +121,7 @@ def continuous_laws(horizon: Horizon, valid: Flag, stepping: march.Stepping) -> 
 def _integrate(
     equation: Riccati, valid: Flag, tol: Scalar | float, stepping: march.Stepping, differentiated: bool
 ) -> _Integration:
+    equation = dataclasses.replace(equation, may_be_stiff=not stepping.on_trial)
     horizon = equation.horizon
     nodes = horizon.grid.nodes
 
@@ -130,6 +131,9 @@ def _integrate(
         (P, progress), (earlier, later) = carry, interval
         length = jnp.where(progress.state == march.RUNNING, later - earlier, 0)
         P, _, progress = march.integrate(equation.over(earlier, later), P, (0.0, length), progress, tol, stepping)
+        if stepping.on_trial:  # Each node may cut a step in two, and that says nothing of stiffness.
+            spent = (progress.state == march.RUNNING) & (progress.steps > stepping.max_steps + len(nodes))
+            progress = progress._replace(state=jnp.where(spent, march.OUT_OF_STEPS, progress.state))
         return (P, progress), (P, progress.state == march.RUNNING)
 
     start = march.Progress.start(equation.pace)

@@ -47,6 +47,7 @@ class Stepping(NamedTuple):
 
     max_steps: int = MAX_STEPS
     adjoint: "diffrax.AbstractAdjoint | None" = None
+    on_trial: bool = False  # Whether to take explicit steps only, and to give up after `max_steps` in all.
 
 
 class Progress(NamedTuple):

@@ -105,6 +105,15 @@ def test_fast_actuators_cost_few_steps(fast):
     assert solution.steps < 2500
 
 
+@pytest.mark.parametrize("price", [1, 1e-10])
+def test_a_cheap_input_costs_few_steps_though_the_plant_is_slow(price):
+    """dx/dt = u with the cost x² + price u² has K = tanh(τ/√price)/√price, where τ is the time to go."""
+    ts = np.linspace(0, 2, 101)
+    solution = jnzs.solve_finite(jnzs.Model(0, 1), jnzs.Costs(1, price), ts)
+    np.testing.assert_allclose(solution.K[0].ravel(), np.tanh((2 - ts) / price**0.5) / price**0.5, rtol=1e-8)
+    assert solution.steps < 1000
+
+
 def test_the_gradient_of_the_gains_with_fast_actuators():
     """Unlike that of a cost, its cotangent in P is not symmetric."""
 
