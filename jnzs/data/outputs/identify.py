@@ -5,6 +5,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jnzs.data.advice import DataWarning
+from jnzs.data.outputs.feedthrough import feedthrough_doubts
 from jnzs.data.outputs.fitting import Estimate, estimate
 from jnzs.data.outputs.plant import IdentifiedPlant
 from jnzs.data.outputs.prediction_error import standard_deviations
@@ -106,7 +107,10 @@ def _as_plant(record: Record, found: Estimate) -> IdentifiedPlant:
         samples=record.samples,
         span=record.span,
         notes=tuple(notes),
-        warnings=tuple(doubts(validation.fit, fitted.model, deviations, count_rows(stretches))),
+        warnings=(
+            *feedthrough_doubts(sample(record.stretches)),
+            *doubts(validation.fit, fitted.model, deviations, count_rows(stretches)),
+        ),
         comparison=validation.comparison,
         input_scale=record.u_units.scale,
         deviations=system_deviations,

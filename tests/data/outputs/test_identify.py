@@ -173,6 +173,16 @@ def test_a_log_without_its_own_excitation_draws_a_warning(rng):
     assert any("cannot tell the effect of inputs 1, 2" in str(warning.message) for warning in caught)
 
 
+def test_outputs_logged_a_row_early_draw_a_warning_whose_advice_clears_it(rng):
+    truth = Plant(A=np.diag([0.7, 0.9]), B=np.array([[0.3, 0.1], [0, 0.2]]), C=np.eye(2), dt=1.0)
+    log = record(rng, truth, 400, noise=0.01)
+    t, y, u = log.t[:-1], log.y[1:], [own[:-1] for own in log.u]
+    with pytest.warns(jnzs.DataWarning) as caught:
+        jnzs.identify(t, y, u, order=2)
+    assert "inputs of their own row" in str(caught[0].message)
+    assert found(jnzs.identify(t[1:], y[:-1], [own[1:] for own in u])).distance(truth) < 0.02
+
+
 def test_swapped_inputs_and_outputs_draw_a_warning(rng):
     log = record(rng, LAG, 300, noise=0.05, hold=2)
     with pytest.warns(jnzs.DataWarning) as caught:
