@@ -19,6 +19,7 @@ from .data.outputs.plant import IdentifiedPlant as IdentifiedPlant
 from .ensemble.draw import random_games as random_games
 from .ensemble.results import Ensemble as Ensemble
 from .ensemble.run import solve_ensemble as solve_ensemble
+from .files.concept import Structure as Structure
 from .files.controllers import load_controller as load_controller
 from .files.controllers import save_controller as save_controller
 from .files.ensemble import EnsembleFolder as EnsembleFolder
@@ -26,6 +27,7 @@ from .files.games import GameFile as GameFile
 from .files.games import load_game as load_game
 from .files.logs import read_log as read_log
 from .files.logs.read import Log as Log
+from .files.schedule import Schedule as Schedule
 from .files.solutions import load_solution as load_solution
 from .files.solutions import save_solution as save_solution
 from .finite_horizon.solve import FiniteSolution as FiniteSolution
