@@ -11,6 +11,7 @@ import numpy as np
 from jnzs.files.logs import cells
 from jnzs.files.logs.clock import Clock
 from jnzs.files.logs.columns import Search, place, unnamed
+from jnzs.files.logs.edges import EDGE_ROWS, labelled, labelled_note
 from jnzs.files.logs.options import Options, option
 from jnzs.files.logs.samples import Samples, even_times, require_room
 from jnzs.files.matlab import Parts, Structs, Unreadable
@@ -46,7 +47,7 @@ def as_frame(table: Any) -> Frame:
     if getattr(getattr(table, "dtype", None), "names", None):
         return _from_variables({name: table[name] for name in table.dtype.names})
     if getattr(table, "ndim", None) == 2:
-        columns = list(_flattened("", np.asarray(table)))
+        columns = list(_flattened("", np.asanyarray(table)))
         return Frame([column._replace(name=name) for column, name in zip(columns, unnamed(len(columns)), strict=True)])
     raise TypeError(
         "A log is a file's path, a data frame, a dictionary of arrays or an array with a row per sample, "
@@ -114,6 +115,8 @@ def _flattened(name: str, value: Any) -> Iterator[Series]:
 
 def _squeezed(value: object) -> np.ndarray:
     """A variable without its axes of length one. Lists of unequal lengths hold no signal, and give an empty array."""
+    if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "biuf" and np.ma.is_masked(value):
+        value = np.ma.filled(value.astype(float), np.nan)  # As netCDF and genfromtxt mark what is missing.
     try:
         return np.squeeze(np.asarray(value))
     except ValueError:
@@ -140,19 +143,40 @@ def read_frame(frame: Frame, options: Options, notes: list[str]) -> Samples:
     def number(cell: str, marks: set[str]) -> float:
         return float(cells.in_python(cell, options.decimal, marks))
 
-    signals = np.empty((count, len(roles.signals)))
-    for signal, k in zip(signals.T, roles.signals, strict=True):
+    def numbers_in(k: int) -> np.ndarray:
         values = _loaded(frame, k)
         if values.dtype.kind in "mM":
             raise ValueError(f"Column {k + 1} ({names[k]!r}) holds times, so it cannot be a signal.")
-        values = values if values.dtype.kind in "biuf" else _parsed(values, number, k, names, options)
+        return (
+            values.astype(float, copy=False)
+            if values.dtype.kind in "biuf"
+            else _parsed(values, number, k, names, options)
+        )
+
+    rows = np.arange(1, count + 1)
+    signals = np.empty((count, len(roles.signals)))
+    for signal, values in zip(signals.T, map(numbers_in, roles.signals), strict=True):
         signal[: len(values)] = values
         signal[len(values) :] = values[-1]
     if roles.time is None:
+        if footer := _summary_rows(frame, roles.needed, count):
+            notes.append(labelled_note(rows[-footer:]))
+            signals[-footer:] = np.nan
         t = even_times(signals, options.sample_time or frame.sample_time or 1)
     else:
-        t = _times(_loaded(frame, roles.time), roles.time, names, options, notes)
-    return Samples(rows=np.arange(1, count + 1), t=t, signals=signals, names=names, roles=roles)
+        clock = Clock(names[roles.time], [], options)
+        t = _times(_loaded(frame, roles.time), roles.time, names, clock, notes)
+        if roles.fraction is not None:
+            t = clock.with_fractions(t, numbers_in(roles.fraction), names[roles.fraction], notes)
+    return Samples(rows=rows, t=t, signals=signals, names=names, roles=roles._replace(fraction=None))
+
+
+def _summary_rows(frame: Frame, needed: list[int], count: int) -> int:
+    """How many rows at the end have a label such as "Total", in the first column or in a pandas index."""
+    ends = {0, len(frame.columns) - 1} - set(needed)
+    columns = [frame.columns[k].load()[-EDGE_ROWS:] for k in ends if frame.columns[k].length == count]
+    labels = [[[str(cell)] for cell in column[::-1]] for column in columns if column.dtype.kind in "OU"]
+    return max((labelled(rows, rows[len(rows) // 2], (), at_end=False) for rows in labels), default=0)
 
 
 def _common_length(frame: Frame, needed: list[int], inputs: list[int]) -> int:
@@ -175,13 +199,12 @@ def _loaded(frame: Frame, column: int) -> np.ndarray:
     return values
 
 
-def _times(values: np.ndarray, column: int, names: list[str], options: Options, notes: list[str]) -> np.ndarray:
+def _times(values: np.ndarray, column: int, names: list[str], clock: Clock, notes: list[str]) -> np.ndarray:
     if values.dtype.kind in "mM":
         return (values - values[np.isnat(values).argmin()]) / np.timedelta64(1, "s")
-    clock = Clock(names[column], [], options)
     is_numeric = values.dtype.kind in "iuf"
     return clock.seconds(
-        clock.read_numbers(values) if is_numeric else _parsed(values, clock.read, column, names, options), notes
+        clock.read_numbers(values) if is_numeric else _parsed(values, clock.read, column, names, clock.options), notes
     )
 
 

@@ -4,13 +4,15 @@ import math
 import re
 from collections.abc import Sequence, Set
 from decimal import Decimal
+from fractions import Fraction
 
 import numpy as np
 
 from jnzs.files.logs import cells
 from jnzs.files.logs.options import Options, option
+from jnzs.files.logs.packed import unpacked
 from jnzs.files.logs.stamps import DAY, MINUTE, Stamps, is_stamp
-from jnzs.files.logs.units import seconds_per, stated_unit
+from jnzs.files.logs.units import fraction_unit, seconds_per, stated_unit
 from jnzs.files.text import shown
 
 _FAR = 10**8  # A clock that starts beyond this is counted from its first row, because a float would round its steps.
@@ -18,6 +20,7 @@ _UNIX_SECONDS = 9.4e8, 4.2e9  # The years 1999 to 2103. In each finer unit, that
 _UNIX_UNITS = {"s": 1, "ms": 10**3, "µs": 10**6, "ns": 10**9}
 _SERIAL_DAYS = (36_000, 73_000), (730_000, 768_000)  # The same years, as spreadsheets and MATLAB's datenum count them.
 _LONG_STEP = 10  # Whole numbers this far apart are as likely to be a microcontroller's milliseconds as seconds.
+_ROS_FRACTION = Fraction(1, 10**9)  # The unit of fractions that have no name.
 _ROUNDING = 2e-3  # How near a step comes to a number of two digits, to count as chosen by a person.
 
 
@@ -25,6 +28,7 @@ class Clock:
     """Reads the cells of a time column, in the form that its first cell shows."""
 
     def __init__(self, name: str, labels: Sequence[str], options: Options) -> None:
+        self.name = name
         self.options = options
         self.unit = stated_unit(name, labels)
         self.pattern = " ".join([name, *labels]).lower()
@@ -68,9 +72,32 @@ class Clock:
         """The times of all rows in seconds. A conversion or a doubt is added to `notes`."""
         if self.stamps:
             return self.stamps.seconds(provisional)
-        unit = self.options.time_unit or self._found_unit(provisional[np.isfinite(provisional)], notes)
+        known = np.isfinite(provisional)
+        may_be_packed = known.any() and not (self.options.time_unit or seconds_per(self.unit))
+        if may_be_packed and (packed := unpacked(provisional[known] + float(self.origin), self.pattern)):
+            times = provisional.copy()
+            form, times[known] = packed
+            notes.append(f"The time has the form {form}, and was converted to seconds.")
+            return times
+        unit = self.options.time_unit or self._found_unit(provisional[known], notes)
         seconds = seconds_per(unit) or 1
         return provisional * float(seconds.numerator) / float(seconds.denominator)
+
+    def with_fractions(self, t: np.ndarray, fractions: np.ndarray, name: str, notes: list[str]) -> np.ndarray:
+        """The times with the column `name` added, if they are whole seconds and it holds their fractions."""
+        known = np.isfinite(t) & np.isfinite(fractions)
+        if not known.any() or (t[known] % 1).any() or seconds_per(self.options.time_unit or "s") != 1:
+            return t
+        per_second = float(1 / (fraction_unit(name, self.name) or _ROS_FRACTION))
+        if not 0 <= fractions[known].min() <= fractions[known].max() < per_second:
+            notes.append(
+                f"The time is in whole seconds. {shown(name)} was not added to it, because it is not always part of a "
+                f"second. If it is a finer clock, name it with {option('time')}."
+            )
+            return t
+        notes.append(f"The time is the sum of {shown(self.name)} and {shown(name)}.")
+        first = fractions[known.argmax()] if self.origin or self.stamps else 0
+        return t + (fractions - first) / per_second
 
     def _start_at(self, first: Decimal) -> None:
         self.origin = first if abs(first) >= _FAR else Decimal(0)

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from jnzs.files.logs.options import Column, Columns, option
-from jnzs.files.logs.units import UNIT, time_rank
+from jnzs.files.logs.units import UNIT, fraction_unit, seconds_per, time_rank
 from jnzs.files.text import shown
 
 MAX_COLUMNS = 20_000
@@ -33,6 +33,7 @@ class Roles(NamedTuple):
     states: list[int]
     inputs: list[list[int]]
     outputs: list[list[int]]
+    fraction: int | None = None  # May hold the fractions of the seconds in the time column.
 
     @property
     def signals(self) -> list[int]:
@@ -40,7 +41,7 @@ class Roles(NamedTuple):
 
     @property
     def needed(self) -> list[int]:
-        return self.signals if self.time is None else [self.time, *self.signals]
+        return [k for k in (self.time, *self.signals, self.fraction) if k is not None]
 
     def with_column_before(self, column: int) -> "Roles":
         """The same columns, once another has been put in at this place."""
@@ -53,6 +54,7 @@ class Roles(NamedTuple):
             states=moved(self.states),
             inputs=list(map(moved, self.inputs)),
             outputs=list(map(moved, self.outputs)),
+            fraction=None if self.fraction is None else moved([self.fraction])[0],
         )
 
 
@@ -113,6 +115,8 @@ class Search:
         outputs = self._optional_outputs(len(inputs)) if is_optional else self._role("y", wanted.outputs)
         self.roles = Roles(time=time, states=states, inputs=inputs, outputs=outputs)
         self._require_one_role_each()
+        if time is not None and (fraction := self._fraction_of(time)) not in self.roles.signals:
+            self.roles = self.roles._replace(fraction=fraction)
 
     def complaint(self) -> str:
         listed = ", ".join(map(shown, self.names[:_LISTED])) + ", ..." * (len(self.names) > _LISTED)
@@ -156,8 +160,10 @@ class Search:
     def _time(self, column: Column | None, stamped: Sequence[int]) -> int:
         if column is not None:
             return self._one(self._given(column), str(column))
+        split = self._split_stamps()
         for names in self.names, [_PATH.sub("", name) for name in self.names]:
             ranks = {k: rank for k, name in enumerate(names) if (rank := time_rank(name)) is not None}
+            ranks = {split.get(k, k): rank for k, rank in ranks.items()}
             # "T" is a temperature where the other names show that letter case counts and one of them is a time.
             capitals = [k for k in ranks if re.match(r"T\b|T_", names[k]) and not "".join(names).isupper()]
             if exact := [k for k in ranks if self.bare[k] == "t" and k not in capitals]:
@@ -166,7 +172,21 @@ class Search:
                 ranks = {k: rank for k, rank in ranks.items() if k not in capitals}
             if ranks:
                 return self._one([k for k, rank in ranks.items() if rank == min(ranks.values())], "t")
-        return self._one([k for k in stamped if k < len(self.names)], "t")
+        return self._one([k for k in stamped if k < len(self.names)] or list(split.values()), "t")
+
+    def _fraction_of(self, time: int) -> int | None:
+        beside = (k for k in (time + 1, time - 1) if time >= 0 and 0 <= k < len(self.names))
+        return next((k for k in beside if fraction_unit(self.names[k], self.names[time])), None)
+
+    def _split_stamps(self) -> dict[int, int]:
+        """For each column of nanoseconds that ROS would write, the column of its whole seconds."""
+        wholes = (k for k, name in enumerate(self.plain) if name.endswith(("sec", "secs", "seconds")))
+        return {
+            fraction: k
+            for k in wholes
+            if (fraction := self._fraction_of(k)) is not None
+            and fraction_unit(self.names[fraction], self.names[k]) == seconds_per("ns")
+        }
 
     def _optional_outputs(self, players: int) -> list[list[int]]:
         """Beside states, a stray y1 is only an extra column."""

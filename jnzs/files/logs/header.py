@@ -54,12 +54,24 @@ def find_header(lines: Sequence[str], wanted: Columns) -> Header:
     time = header.roles.time
     if time is None:
         return header
+    fraction = header.roles.fraction
+    if fraction is not None and (fraction >= len(sample) or not cells.is_number(sample[fraction])):
+        header = header._replace(roles=header.roles._replace(fraction=None))
     free = set(range(len(sample))) - set(header.roles.signals)
     # The user may name either half of a stamp that takes two columns.
     for date, clock in (time - 1, time), (time + 1, time), (time, time + 1):
         if {date, clock} <= free and is_date_and_time(sample[date], sample[clock]):
             return header._replace(roles=header.roles._replace(time=clock), date=date)
+    if time + 1 in free and header.names == unnamed(len(header.names)) and _is_ros_stamp(lines, separator, time):
+        return header._replace(roles=header.roles._replace(fraction=time + 1))
     return header
+
+
+def _is_ros_stamp(lines: Sequence[str], separator: str, time: int) -> bool:
+    """`ros2 topic echo --csv` writes no header, and a stamp as Unix seconds and then nanoseconds."""
+    stamps = [" ".join(split(line, separator)[time : time + 2]) for line in _tail(lines)[:-1]]  # The last may be cut.
+    are_integers = all(re.fullmatch(r"\d{10} \d{1,9}", stamp) for stamp in stamps)
+    return are_integers and any(re.search(r" \d{8}", stamp) for stamp in stamps)
 
 
 def _by_name(lines: Sequence[str], wanted: Columns, separator: str, sample: list[str]) -> Header:
@@ -189,18 +201,27 @@ def contradicts(row: Sequence[str], header: Header) -> bool:
     return len(row) >= len(header.roles.needed) and len(moved) > 1
 
 
+def _first_sample(rows: list[list[str]], valued: list[int]) -> int | None:
+    """The first row that has values, and little or no text, in the columns where a typical sample has values."""
+    first = None
+    for k, row in enumerate(rows):
+        found = [row[column] for column in valued if column < len(row)]
+        if not found or len(found) < len(valued):
+            continue
+        texts = sum(map(is_text, found))
+        if not texts and any(map(is_value, found)):
+            return k if first is None else first
+        if texts == len(found):  # The names. A spoilt row above them was a setting, such as "Gain, 2.5, 1.5".
+            first = None
+        elif first is None and 2 * texts < len(found) and any(map(cells.mark_of, found)):
+            first = k  # A spoilt sample. A header may number its channels, but not with decimals.
+    return first
+
+
 def _by_number(lines: Sequence[str], wanted: Columns, separator: str, sample: list[str]) -> Header:
-    """The samples begin at the first row that has no text where a typical sample has values."""
     valued = [k for k, cell in enumerate(sample) if is_value(cell)]
     rows = [[] if COMMENT.match(line) else split(line, separator) for line in lines[: MAX_TITLE_ROWS + 2]]
-
-    def is_sample(row: list[str]) -> bool:
-        found = [row[k] for k in valued if k < len(row)]
-        texts = sum(map(is_text, found))
-        is_spoilt = 2 * texts < len(found) and any(map(cells.mark_of, found))  # A header may number its channels.
-        return len(found) == len(valued) and any(map(is_value, found)) and (not texts or is_spoilt)
-
-    first = next((k for k, row in enumerate(rows) if is_sample(row)), None)
+    first = _first_sample(rows, valued)
     if first is None:
         raise ValueError(f"No row holds samples. The file begins {shown(lines[0], 80)}.")
     is_counted = _counts_columns(rows[first], sample)
@@ -227,6 +248,8 @@ def _rows_of_names(lines: Sequence[str], separator: str, fewest: int, width: int
         is_comment = bool(COMMENT.match(line))
         if not (len(row) == width if separator == " " else len(row) >= fewest) or (is_comment and has_plain_row):
             break
+        if any(map(cells.mark_of, row)) and any(all(map(is_text, below[:fewest])) for below in above):
+            break  # A setting, above the names.
         has_plain_row |= not is_comment
         above.insert(0, row)
     return list(itertools.dropwhile(lambda row: 2 * sum(map(bool, row)) <= len(row), above))

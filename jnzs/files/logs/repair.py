@@ -1,5 +1,7 @@
 """Deal with the rows that loggers spoil: those with missing values, repeated ones, and those in reverse order."""
 
+import re
+
 import numpy as np
 
 from jnzs.files.logs.columns import label, place
@@ -7,11 +9,15 @@ from jnzs.files.logs.options import Options, option
 from jnzs.files.logs.samples import Samples, counted
 
 _COARSE_SHARE = 0.1  # If more rows than this share their time with a different row, the clock is too coarse for them.
+# What archives and sensors write for a missing value: nines, a DS18B20's -127, the ends of 16 bits, and SCPI's 9.9e37.
+_CODE = re.compile(r"-9{2,}(\.9+)?|9{3,}(\.9+)?|-127|-32768|32767|65535|-?[\d.]+e\+3\d")
+_CODE_GAP = 3  # A code lies this many times the range of the other values away from them.
 
 
 def repair(samples: Samples, options: Options, notes: list[str]) -> Samples:
     """Samples that are complete and whose time increases. Each change is counted in `notes`."""
     samples = samples.take(~(np.isnan(samples.t) & np.isnan(samples.signals).all(1)))
+    _find_codes(samples, options.missing, notes)
     _require_values(samples, options.missing)
     timed = np.isfinite(samples.t)
     untimed = samples.rows[~timed]
@@ -27,6 +33,25 @@ def repair(samples: Samples, options: Options, notes: list[str]) -> Samples:
     if note := _account(samples.rows[filled & complete], left_out, options.missing):
         notes.append(note)
     return samples.take(complete)
+
+
+def _find_codes(samples: Samples, missing: str, notes: list[str]) -> None:
+    """A value such as -9999 could be measured, so it counts as missing only if the user says how to treat those."""
+    for signal, column in zip(samples.signals.T, samples.roles.signals, strict=True):
+        for code in np.fmin.reduce(signal, initial=np.inf), np.fmax.reduce(signal, initial=-np.inf):
+            if not _CODE.fullmatch(f"{code:.7g}"):
+                continue
+            is_code = signal == code
+            rest = signal[np.isfinite(signal) & ~is_code]
+            if not (len(rest) and 0 < _CODE_GAP * np.ptp(rest) < np.abs(rest - code).min()):
+                continue
+            found = f"Column {label(column, samples.names)} holds {code:.7g} in {counted(samples.rows[is_code])}"
+            if missing in ("auto", "refuse"):
+                remedy = f"If that marks a missing value, set {option('missing', 'skip, hold or interpolate')}."
+                notes.append(f"{found}, far from its other values. {remedy}")
+            else:
+                notes.append(f"{found}, which was read as a missing value.")
+                signal[is_code] = np.inf
 
 
 def _require_values(samples: Samples, missing: str) -> None:

@@ -174,8 +174,8 @@ class Stamps:
         # The order is beside the point where it leaves the days between the dates the same.
         calendars = {tuple(date[order] - self.dates[0][order] for date in self.dates) for order in orders}
         readings = [times + (DAY * np.array(days)[places] - _STRIDE * places) for days in calendars]
-        best, *others = sorted(readings, key=_unevenness)
-        if others and not _unevenness(others[0]) > _EVENER * _unevenness(best):
+        best, *others = sorted(readings, key=unevenness)
+        if others and not unevenness(others[0]) > _EVENER * unevenness(best):
             raise ValueError(
                 f"It is not clear which field of {shown(next(iter(self.places)))} is the day. "
                 f"Set {option('date_order', ' or '.join(orders))}."
@@ -183,7 +183,7 @@ class Stamps:
         return best
 
 
-def _unevenness(times: np.ndarray) -> float:
+def unevenness(times: np.ndarray) -> float:
     """The longest step over the usual one. Day and month in the wrong order make a jump of weeks."""
     steps = np.abs(np.diff(times))
     return float(steps.max() / np.median(steps[steps > 0])) if steps.any() else 1.0

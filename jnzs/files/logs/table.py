@@ -15,6 +15,7 @@ import numpy as np
 from jnzs.files.logs import cells
 from jnzs.files.logs.clock import Clock
 from jnzs.files.logs.columns import place
+from jnzs.files.logs.edges import EDGE_ROWS
 from jnzs.files.logs.header import COMMENT, Header, contradicts, is_text, split
 from jnzs.files.logs.options import Options, option
 from jnzs.files.logs.regular import parse, with_decimal_points, without_words
@@ -63,15 +64,32 @@ class Table:
         self.reach = 0  # How far to the right its numbers go.
         self.text_rows: list[int] = []  # Messages among the samples, which are left out.
         self.short_row: ValueError | None = None  # Harmless if it is the last: the logger was stopped as it wrote.
+        self.edges: dict[int, str] = {}  # The first and the last lines so far, by their row.
+        self.is_ended = True  # Whether the last line has its line end.
 
     def blocks(self, text: str) -> Iterator[Block]:
         """The blocks that hold samples, beginning with `text`."""
         while text or (text := read_lines(self.stream)):
             lines = text.removesuffix("\n")
+            self._keep_edges(lines)
+            self.is_ended = text.endswith("\n")
             block = self._fast(lines) or self._careful(lines)
             if len(block.rows):
                 yield block
             text = ""
+
+    def cells_of(self, rows: np.ndarray) -> list[list[str]]:
+        """The cells of these rows, up to the first that is not near an end of the table."""
+        kept = itertools.takewhile(self.edges.__contains__, rows[:EDGE_ROWS].tolist())
+        return [split(self.edges[row], self.header.separator) for row in kept]
+
+    def _keep_edges(self, text: str) -> None:
+        if not self.edges:
+            self.edges |= enumerate(text.split("\n", EDGE_ROWS)[:EDGE_ROWS], self.row + 1)
+        last = text.rsplit("\n", EDGE_ROWS)[-EDGE_ROWS:]
+        self.edges |= enumerate(last, self.row + 2 + text.count("\n") - len(last))
+        for row in list(self.edges)[EDGE_ROWS : -2 * EDGE_ROWS]:
+            del self.edges[row]
 
     def _fast(self, text: str) -> Block | None:
         if not self.width or self.short_row or (self.clock and not self.clock.started):

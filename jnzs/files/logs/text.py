@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jnzs.files.logs.clock import Clock
+from jnzs.files.logs.edges import EDGE_ROWS, heads_summary, is_cut_short, labelled, labelled_note
 from jnzs.files.logs.header import find_header
 from jnzs.files.logs.options import Options
 from jnzs.files.logs.progress import Advance
@@ -16,6 +17,7 @@ from jnzs.files.text import FilePath, open_text
 _FORECAST_BLOCK = 16  # By then the bytes per row are known, and a file far past the limit is refused.
 _FORECAST_ERROR = 1.5
 _GROWTH = 1.25
+_FOOTER_ROWS = 10  # Below a heading such as "Totals".
 
 
 def read_text(path: FilePath, options: Options, advance: Advance, notes: list[str]) -> Samples:
@@ -44,10 +46,38 @@ def read_text(path: FilePath, options: Options, advance: Advance, notes: list[st
     if table.text_rows and options.missing == "refuse":
         raise ValueError(f"There is text in place of a sample in {counted(table.text_rows)}.")
     if table.text_rows:
-        notes.append(f"Left out {counted(table.text_rows)} of text among the samples.")
-    signals = values[:, 1:] if clock else values
-    t = clock.seconds(values[:, 0], notes) if clock else even_times(signals, options.sample_time or 1)
-    return Samples(rows=rows, t=t, signals=signals, names=header.names, roles=header.roles)
+        untimed = "" if clock else " No sample time passes in such a row: for a lost sample, write NaN."
+        notes.append(f"Left out {counted(table.text_rows)} of text among the samples.{untimed}")
+    roles = header.roles
+    last = table.cells_of(rows[::-1])[::-1]
+    if last and not table.is_ended and rows[-1] == table.row and is_cut_short(last, roles.needed):
+        values[-1] = np.inf  # As for a row that lacks its last cells.
+    if clock is None:
+        signals = values
+        if (is_labelled := _labelled(table, rows, values)).any():
+            notes.append(labelled_note(rows[is_labelled]))
+            signals[is_labelled] = np.nan
+        t = even_times(signals, options.sample_time or 1)
+    else:
+        signals = values[:, 1 : 1 + len(roles.signals)]
+        t = clock.seconds(values[:, 0], notes)
+        if roles.fraction is not None:
+            t = clock.with_fractions(t, values[:, -1], header.names[roles.fraction], notes)
+    return Samples(rows=rows, t=t, signals=signals, names=header.names, roles=roles._replace(fraction=None))
+
+
+def _labelled(table: Table, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Which rows hold settings or totals. Where a time column is read, it is their label that gives them away."""
+    is_labelled = np.zeros(len(rows), bool)
+    filled = np.flatnonzero(~np.isnan(values).all(1))
+    for inward, at_end in (filled, False), (filled[::-1], True):
+        if edge := table.cells_of(rows[inward[:EDGE_ROWS]]):
+            is_labelled[inward[: labelled(edge, edge[len(edge) // 2], table.needed, at_end)]] = True
+    for row in table.text_rows[-EDGE_ROWS:]:
+        is_last = row > rows[len(rows) // 2] and row > rows[-1] - _FOOTER_ROWS
+        if is_last and any(map(heads_summary, table.cells_of(np.array([row])))):
+            is_labelled[filled[rows[filled] > row]] = True
+    return is_labelled
 
 
 def _joined(blocks: Iterator[Block], width: int) -> Block:

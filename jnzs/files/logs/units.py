@@ -9,7 +9,7 @@ _SECOND = "s sec secs second seconds sek sekunde sekunden seconde secondes seg s
 _PREFIXES = {"m milli": 10**3, "u μ mu micro mikro": 10**6, "n nano": 10**9, "pico": 10**12, "centi": 100, "deci": 10}
 _SPELLINGS = {
     _SECOND + " с сек 秒": Fraction(1),
-    "millis мс 毫秒": Fraction(1, 10**3),
+    "millis millitm мс 毫秒": Fraction(1, 10**3),
     "micros мкс 微秒": Fraction(1, 10**6),
     "nanos нс": Fraction(1, 10**9),
     "ps": Fraction(1, 10**12),
@@ -69,6 +69,20 @@ def time_rank(name: str) -> int | None:
     if not stem and max(map(len, words), default=0) < len("secs"):  # A column h or min is more often something else.
         return None
     return next((rank for rank, names in enumerate(_TIME_NAMES) if stem in names), None)
+
+
+def fraction_unit(name: str, time: str) -> Fraction | None:
+    """The seconds in the unit of this column, if by its name it holds the fractions of the seconds in `time`.
+
+    Such pairs are ROS's stamp.sec and stamp.nanosec, C's tv_sec and tv_usec, and a logger's Time and Millisecond.
+    """
+    *stem, word = _words(name) or [""]
+    unit = _SECONDS.get(word)
+    if unit is None or unit >= 1 or seconds_per(_unit_in(time)) not in (None, 1):
+        return None
+    *time_stem, time_word = _words(time) or [""]
+    is_twin = stem == time_stem and _SECONDS.get(time_word) == 1
+    return unit if is_twin or (not stem and word.startswith(("ms", "milli", "micro", "nano"))) else None
 
 
 def _words(name: str) -> list[str]:
