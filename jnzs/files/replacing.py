@@ -7,6 +7,7 @@ from pathlib import Path
 
 from jnzs.files import archive
 from jnzs.files.gains import GAINS, is_gains_header
+from jnzs.files.logs.units import time_rank
 from jnzs.files.output import as_text
 from jnzs.files.records import format_of, read_record
 from jnzs.files.series import EXCITATION, PATH, is_marked
@@ -45,6 +46,11 @@ def _kind_of(path: Path, header: Sequence[str]) -> str | None:
         return GAINS
     if first and is_marked(first[0]):
         return PATH
-    # A measured log has states besides its inputs.
-    only_inputs = len(names) > 1 and all(map(_DEFAULT_INPUT.fullmatch, names[1:]))
+    # A measured log has states besides its inputs, in the first column if it has no times.
+    only_inputs = len(names) > 1 and all(map(_DEFAULT_INPUT.fullmatch, names[1:])) and _is_time(names[0])
     return EXCITATION if only_inputs or (header and names == list(map(as_text, header))) else None
+
+
+def _is_time(name: str) -> bool:
+    """The name T is more often a temperature."""
+    return name != "T" and time_rank(name) is not None
