@@ -45,13 +45,14 @@ _REMARKS = re.compile(
     r"^[_$#/]|(^|_)(name|title|source|note|comment|description|author|date|licen[cs]e|reference|citation|url|doi|tag"
     r"|remark|unit|label|meta|metadata|published|computed|expected|scipy|abscissa|eig|eigenvalue|psd|residual)s?($|_)"
 )
+_REFERENCES = "reference", "references", "x_reference", "reference_state", "state_reference"
 _OTHER_NAMES = {
     **dict.fromkeys((*_SAMPLE_TIMES, "h"), "dt"),
     **dict.fromkeys(("beta", "gamma", "rho", "discount_rate", "discount_factor"), "discount"),
     **dict.fromkeys(("t", "tf", "t_f", "final_time"), "horizon"),
     **dict.fromkeys(("q_f", "p_f", "terminal_weights"), "terminal"),
     **dict.fromkeys(("alpha", "cooperative"), "weights"),
-    **dict.fromkeys(("setpoint", "set_point", "x_ref", "goal"), "target"),
+    **dict.fromkeys(("setpoint", "set_point", "x_ref", "goal", *_REFERENCES), "target"),
     **dict.fromkeys(("u_ref", "u0", "nominal"), "nominal_input"),
     **{"n": "cross", "k": "K0", "m0": "covariance", "noise": "noise", "stackelberg": "leader"},
 }
@@ -72,7 +73,7 @@ def sort_keys(record: Record) -> tuple[Record, list[str]]:
         spelling = _spelling(key)
         match = _NUMBERED.fullmatch(spelling)
         if _is_stray(key, given) or not (spelling in _SPELLINGS or match):
-            others |= {} if _REMARKS.search(spelling) else {key: value}
+            others |= {} if _is_remark(spelling, value) else {key: value}
         elif match and spelling not in _SPELLINGS:
             name = _STEMS[match[1]]
             _put(numbered.setdefault(name, {}), _indices(key, name, match[2]), key, value)
@@ -85,6 +86,13 @@ def sort_keys(record: Record) -> tuple[Record, list[str]]:
 
 def _spelling(key: str) -> str:
     return re.sub(r"[\s-]+", "_", key.strip()).lower()
+
+
+def _is_remark(spelling: str, value: Value) -> bool:
+    """A reference is a citation, unless it holds numbers: then it was meant as a target."""
+    if spelling in _REFERENCES and isinstance(value, list | np.ndarray):
+        return all(isinstance(entry, str | dict) for entry in value)
+    return bool(_REMARKS.search(spelling))
 
 
 def _is_stray(key: str, given: set[str]) -> bool:

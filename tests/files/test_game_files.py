@@ -146,6 +146,7 @@ def test_empty_cells_are_zero_and_costs_stand_alone(load):
     [
         ({"discont": 1}, "'discont'.*Did you mean 'discount'"),
         ({"setpoint": 1}, "Did you mean 'target'"),
+        ({"reference": [1, 2]}, "Did you mean 'target'"),
         ({"D": [[0, 1]]}, "no feedthrough"),
         ({"E": 1}, "'E' is not known, and is ignored.$"),
         ({"version": 1, "drift": [1, 2]}, "Write version = 2"),
