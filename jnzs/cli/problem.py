@@ -164,6 +164,8 @@ def _changes(options: Options) -> Record:
         refuse(given(options, "dt"), "with --continuous")
         changes["dt"] = None
     changes |= {key: options[key] for key in (*_GAME_KEYS, "terminal", "x0") if options[key] is not None}
+    if given(options, "graph", "player_states"):
+        changes["structured"] = None  # A file's false would switch these options off.
     changes |= {key: options[key] for key in concept}
     changes |= {key: _per_player(options[key]) for key in ("target", "terminal_target") if options[key]}
     if options["x0"] is not None:
