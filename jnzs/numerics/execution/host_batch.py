@@ -5,6 +5,7 @@ import math
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import jax
 import numpy as np
@@ -93,7 +94,7 @@ def _compiled(program: Program, again: bool, length: int, device: jax.Device | N
     cores = program.arguments + (program.results if again else [])
     chunk = [jax.ShapeDtypeStruct((length, *core.shape), core.dtype, sharding=place) for core in cores]
     small = footprint(program.again if again else program.first).longest_sum <= _LONGEST_UNROLLED
-    options = _WIDE_VECTORS | (_LITTLE_UNROLLING if small else {})
+    options: dict[str, Any] = _WIDE_VECTORS | (_LITTLE_UNROLLING if small else {})  # JAX leaves int out of its type.
     return chunk_kernel(program, _PLAN, again).lower(chunk, np.int32(0)).compile(options)
 
 
