@@ -53,7 +53,8 @@ def pareto_front(
 
     draw(ax, scale=1)
     gain = nash - better.min(0, initial=np.inf)
-    if zoom and (gain > _LEAST_GAIN * np.abs(nash)).all():
+    is_closer = (values > nash + _MARGINS[1] * gain).any()  # Otherwise the surroundings hold the whole front anyway.
+    if zoom and is_closer and (gain > _LEAST_GAIN * np.abs(nash)).all():
         whole = ax.inset_axes(_INSET)
         draw(whole, scale=0.5)
         _show_all(whole, values)

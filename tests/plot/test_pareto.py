@@ -34,3 +34,9 @@ def test_without_a_gain_or_the_zoom_the_whole_front_shows(cost, zoom):
     ax = jnzs.plot.pareto_front(hyperbola([cost, cost]), Figure().subplots(), zoom=zoom)
     assert not ax.child_axes
     assert ax.get_xlim()[1] > 7
+
+
+def test_an_equilibrium_far_from_the_front_needs_no_inset():
+    ax = jnzs.plot.pareto_front(hyperbola([50, 50]), Figure().subplots())
+    assert not ax.child_axes
+    assert 50 < ax.get_xlim()[1] < 60
