@@ -22,7 +22,7 @@ def as_one_kernel(function: Callable[..., Returned]) -> Callable[..., Returned]:
     """`function`, compiled for a CPU as a single kernel with all its loops inside. Other devices run it as it is.
 
     XLA launches a kernel per operation, and a launch costs more than a product of small matrices. This pays for
-    matrices of up to 16 rows. The function must not call LAPACK or the host, and is not differentiated.
+    matrices of up to 32 rows. The function must not call LAPACK or the host, and is not differentiated.
     """
     function = full_precision(function)
 
