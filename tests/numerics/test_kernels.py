@@ -106,3 +106,11 @@ def test_only_a_lost_unstable_mode_proves_a_plant_unstabilisable(rng, discrete):
         A[-1] = pole * np.eye(7)[-1]
         assert proved(A, B) == expected
         assert proved(rotation @ A @ rotation.T, rotation @ B) == expected
+
+
+@pytest.mark.parametrize(("shape", "axes"), [((2, 10, 10), (1, 2)), ((3, 37), (1,)), ((5, 4, 6), (0, 1))])
+def test_long_reductions_in_a_kernel_match_numpy_and_keep_a_nan(rng, shape, axes):
+    x = rng.normal(size=shape)
+    x.flat[-1] = np.nan
+    found = jax.jit(as_one_kernel(lambda x: (x.sum(axes), x.max(axes), x.min(axes))))(x)
+    np.testing.assert_allclose(found, [x.sum(axes), x.max(axes), x.min(axes)], atol=1e-13)

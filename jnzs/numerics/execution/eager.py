@@ -16,8 +16,7 @@ from jnzs.numerics.execution.host_batch import HostBatch
 from jnzs.numerics.execution.plans import CPU, Batch, Plan, plan_for
 from jnzs.numerics.execution.program import Program, footprint
 
-# One small problem takes far longer to compile than to solve, so it is compiled in haste.
-_IN_HASTE = {"xla_backend_optimization_level": 0}
+_SMALL_ROWS = 16  # Beyond this, code that is not optimised at all is slower than SciPy.
 
 
 def run_eagerly(program: Program, shape: tuple[int, ...], leaves: Batch, devices: Sequence[jax.Device]) -> Batch:
@@ -56,8 +55,12 @@ def _kernel_for_one(program: Program, plan: Plan, shape: tuple[int, ...], again:
             state = plan.attempts(program, problem, [x.reshape(1, *x.shape[len(shape) :]) for x in state])
         return [x.reshape(shape + x.shape[1:]) for x in state]
 
-    small = plan is CPU and not footprint(program.again if again else program.first).calls_library
-    return jax.jit(kernel, compiler_options=_IN_HASTE if small else None)
+    size = footprint(program.again if again else program.first)
+    if plan is not CPU or size.calls_library:
+        return jax.jit(kernel)
+    # One small problem takes far longer to compile than to solve, so it is compiled in haste.
+    level = 0 if size.longest_sum <= _SMALL_ROWS else 1
+    return jax.jit(kernel, compiler_options={"xla_backend_optimization_level": level})
 
 
 def _default_device() -> jax.Device:
