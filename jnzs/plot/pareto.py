@@ -69,7 +69,7 @@ def pareto_front(
     per = f" per {step}" if front.per_time else ""
     ax.set(xlabel=f"cost of player {pair[0] + 1}{per}", ylabel=f"cost of player {pair[1] + 1}{per}")
     ax.grid(True, alpha=_GRID_ALPHA)
-    ax.legend(loc="lower left" if ax.child_axes else "upper right", fontsize="small")
+    ax.legend(loc="lower left" if ax.child_axes else "best", fontsize="small")
     return ax
 
 
