@@ -64,6 +64,7 @@ class Steps(NamedTuple):
 
 
 def as_steps(log: Log, plan: Plan) -> Steps:
+    """Per step, both sides of Δx = [A, B] z with z = ∫ (x, u) dt; in discrete time, of Δx = [A − I, B] (x, u)."""
     xp = namespace(log, plan)
     n = log.x.shape[1]
     size = n + log.u.shape[1]
